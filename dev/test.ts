@@ -1,0 +1,62 @@
+// npm test -- [files or folders] [flags of node --test]
+import { existsSync, readdirSync, statSync } from 'node:fs'
+import { delimiter, join } from 'node:path'
+import { scrubbedEnvironment } from './environment.js'
+import { nativeFolder } from './native.js'
+import { startPostgres } from './postgres.js'
+import { run } from './run.js'
+
+/** These need more than `npm ci` installs, and have scripts of their own. */
+const SEPARATE_SUITES = ['orms', 'browser', 'pgbouncer'].map((name) => join('test', name))
+const FLAG_WITH_VALUE =
+  /^--(import|require|test-(name-pattern|skip-pattern|reporter|reporter-destination|concurrency|timeout|shard))$/
+
+function parseArguments(args: string[]): { flags: string[]; paths: string[] } {
+  const flags: string[] = []
+  const paths: string[] = []
+  for (let arg = args.shift(); arg !== undefined; arg = args.shift()) {
+    if (FLAG_WITH_VALUE.test(arg)) flags.push(`${arg}=${args.shift() ?? ''}`)
+    else if (arg.startsWith('-')) flags.push(arg)
+    else if (existsSync(arg)) paths.push(arg)
+    else fail(`No such test file or folder: ${arg}`)
+  }
+  return { flags, paths }
+}
+
+function testFiles(path: string): string[] {
+  if (!statSync(path).isDirectory()) return [path]
+  return readdirSync(path, { withFileTypes: true }).flatMap((entry) => {
+    const child = join(path, entry.name)
+    if (entry.name === 'node_modules' || SEPARATE_SUITES.includes(child)) return []
+    return entry.isDirectory() || entry.name.endsWith('.test.ts') ? testFiles(child) : []
+  })
+}
+
+function fail(message: string): never {
+  console.error(message)
+  process.exit(2)
+}
+
+const { flags, paths } = parseArguments(process.argv.slice(2))
+const files = (paths.length > 0 ? paths : ['test']).flatMap(testFiles)
+if (files.length === 0) fail('Found no *.test.ts file')
+if (!flags.some((flag) => flag.startsWith('--test-reporter='))) flags.push('--test-reporter=spec')
+
+const env = scrubbedEnvironment()
+if (env.TEST_PG && env.TEST_PG !== 'oldest') fail(`TEST_PG must be "oldest" or unset, not "${env.TEST_PG}"`)
+env.NODE_PATH = [join(nativeFolder, 'node_modules'), env.NODE_PATH].filter(Boolean).join(delimiter)
+
+const support = (name: string): string => new URL(`../test/support/${name}`, import.meta.url).href
+const imports = [import.meta.resolve('tsx'), support('watchdog.ts')]
+if (env.TEST_PG) imports.push(support('oldest-pg.ts'))
+
+const server = env.TEST_DATABASE_URL ? undefined : await startPostgres()
+try {
+  process.exitCode = await run(
+    process.execPath,
+    [...imports.map((url) => `--import=${url}`), '--test', '--test-concurrency=2', ...flags, ...files],
+    { ...env, TEST_DATABASE_URL: server?.url ?? env.TEST_DATABASE_URL },
+  )
+} finally {
+  await server?.stop()
+}

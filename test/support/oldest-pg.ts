@@ -1,0 +1,10 @@
+// Preloaded under TEST_PG=oldest: imports of `pg` get the oldest version that we support.
+import { register } from 'node:module'
+
+const hooks = `
+export function resolve(specifier, context, next) {
+  const isPg = specifier === 'pg' || specifier.startsWith('pg/')
+  return next(isPg ? 'pg-oldest' + specifier.slice(2) : specifier, context)
+}`
+
+register(`data:text/javascript,${encodeURIComponent(hooks)}`)

@@ -1,0 +1,23 @@
+// Preloaded into each test file. Node 20's --test-timeout limits a whole file and Node 24's one test; this
+// limits one test on both, and also catches a stuck hook or a handle that keeps the process alive.
+import { writeSync } from 'node:fs'
+import { afterEach, beforeEach } from 'node:test'
+import { isMainThread } from 'node:worker_threads'
+
+// Workers and forked children inherit the preload, and are no test files.
+if (isMainThread && process.argv[1]?.endsWith('.test.ts')) {
+  const limit = Number(process.env.TEST_TIMEOUT_MILLIS || 120_000)
+  let place = 'before the first test'
+
+  const timer = setTimeout(() => {
+    writeSync(2, `Stuck for ${limit} ms ${place}. Active: ${process.getActiveResourcesInfo().join(', ')}\n`)
+    process.exit(1)
+  }, limit).unref()
+
+  const note = (preposition) => (t) => {
+    place = `${preposition} "${t.name}"`
+    timer.refresh()
+  }
+  beforeEach(note('in'))
+  afterEach(note('after'))
+}
