@@ -56,7 +56,7 @@ const forbid = (...patterns) => ({
 })
 
 export default defineConfig(
-  { ignores: ['**/dist/', '**/generated/', '.native/'] },
+  { ignores: ['**/dist/', '**/generated/', '.native/', '.cache/'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   {
