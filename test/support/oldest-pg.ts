@@ -8,3 +8,8 @@ export function resolve(specifier, context, next) {
 }`
 
 register(`data:text/javascript,${encodeURIComponent(hooks)}`)
+
+// Were the hook to stop working, the suites would pass on the newest version and prove nothing.
+if ((await import('pg')).default !== (await import('pg-oldest')).default) {
+  throw new Error('TEST_PG=oldest did not redirect "pg"')
+}
