@@ -1,19 +1,13 @@
 import { randomBytes } from 'node:crypto'
 import { after } from 'node:test'
 import pg from 'pg'
-import type { Database, DatabaseOptions } from 'pg-ambient'
+import { createDatabase, type Database, type DatabaseOptions } from 'pg-ambient'
 import { namesDatabase } from '../../dev/environment.js'
 import { cleanup, type Owner } from './cleanup.js'
 import { SEND, type SendMode, sourceFor } from './send-modes.js'
 import { until } from './wait.js'
 
 export { SEND, SEND_MODES, type SendMode } from './send-modes.js'
-
-const library = await import('pg-ambient').catch((error) => ({
-  createDatabase() {
-    throw error
-  },
-}))
 
 // The runner has done this already, but a file may be run without it.
 for (const name of Object.keys(process.env).filter(namesDatabase)) delete process.env[name]
@@ -71,7 +65,7 @@ export async function freshDatabase(): Promise<TestDatabase> {
     },
     open(t, { send = SEND, ...overrides } = {}, options = {}) {
       const mode = sourceFor(send, { ...pooledConfig, ...overrides })
-      const db = library.createDatabase(mode.source, { ...mode.options, ...options })
+      const db = createDatabase(mode.source, { ...mode.options, ...options })
       cleanup(t, () => close(db, mode.pool))
       return db
     },

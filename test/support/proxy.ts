@@ -12,6 +12,9 @@ const ENDS_FLIGHT = 'QSHcf'
 
 const { setTimeout } = globalThis
 
+/** Whether the pool pings depends on the clock, so pings are kept apart from what tests count. */
+const isPing = (statements: string[]) => statements.length === 1 && statements[0] === '-- ping'
+
 /** A flight is what a client sends in one go. With neither `flight` nor `sql`, the next one is hit. */
 export interface FaultOptions {
   /** `cut` closes both sides. `stall` leaves them open and holds back all data, until `resume()`. */
@@ -20,7 +23,7 @@ export interface FaultOptions {
   when?: 'before' | 'after'
   /** The nth flight from now, from 1. With `sql`, the nth that matches. */
   flight?: number
-  /** Text that one of the flight's statements contains, or a pattern that it matches. */
+  /** Text that one of the flight's statements contains, or a pattern. Only this can hit a `-- ping`. */
   sql?: string | RegExp
 }
 
@@ -46,7 +49,7 @@ export async function startProxy(t: Owner, target: pg.PoolConfig, { latencyMilli
   return proxy
 }
 
-/** Start-up, authentication and cancel requests pass through without counting as flights. */
+/** Start-up, authentication, pings and cancel requests pass through without counting as flights. */
 export class WireProxy {
   port = 0
   /** The SQL that reached the server, in order. It includes what the server skipped after an error. */
@@ -60,6 +63,7 @@ export class WireProxy {
   /** Sessions opened. */
   connections = 0
   cancelRequests = 0
+  pings = 0
   /** Added to every round trip. */
   latencyMillis = 0
   /** What becomes of connections made from now on, cancel requests included. */
@@ -97,7 +101,7 @@ export class WireProxy {
     this.statements = []
     this.flights = []
     this.messages = []
-    this.roundTrips = this.connections = this.cancelRequests = 0
+    this.roundTrips = this.connections = this.cancelRequests = this.pings = 0
   }
 
   /** Arms a fault that hits one flight, on whichever link sends it. */
@@ -106,7 +110,7 @@ export class WireProxy {
     const fault = { hit: false, fired: fired.promise, disarm: () => void this.#faults.delete(check) }
     const matches = (text: string) => (typeof sql === 'string' ? text.includes(sql) : text.search(sql!) >= 0)
     const check = (statements: string[]) => {
-      if (sql !== undefined && !statements.some(matches)) return undefined
+      if (sql === undefined ? isPing(statements) : !statements.some(matches)) return undefined
       if (--flight > 0) return undefined
       fault.disarm()
       fault.hit = true
@@ -236,17 +240,21 @@ class Link {
     if (trigger?.when === 'before') this.#fire(trigger)
     else this.#afterAnswer ??= trigger
     this.#deliver(() => {
-      if (this.#owed === 0) this.#proxy.roundTrips++
+      if (isPing(statements)) this.#proxy.pings++
+      else this.#record(messages, statements)
       this.#owed += messages.filter(({ type }) => type === 'Q' || type === 'S').length
-      this.#proxy.flights.push(statements)
-      for (const text of statements) this.#proxy.statements.push(text)
       this.#toServer(messages)
     })
   }
 
+  #record(messages: Message[], statements: string[]): void {
+    if (this.#owed === 0) this.#proxy.roundTrips++
+    this.#proxy.flights.push(statements)
+    for (const text of statements) this.#proxy.statements.push(text)
+    for (const { type } of messages) this.#proxy.messages.push(CLIENT_MESSAGES[type] ?? type)
+  }
+
   #toServer(messages: Message[]): void {
-    for (const { type } of messages)
-      if (type in CLIENT_MESSAGES) this.#proxy.messages.push(CLIENT_MESSAGES[type]!)
     this.#server.write(Buffer.concat(messages.map(({ bytes }) => bytes)))
   }
 
