@@ -1,0 +1,112 @@
+/** What one option accepts. `expected` completes the sentence "it must be ...". */
+export interface Rule {
+  readonly expected: string
+  accepts(value: unknown): boolean
+}
+
+export type Rules = Record<string, Rule>
+
+/** Node fires a timer with a longer delay at once. */
+const LONGEST_TIMER = 2 ** 31 - 1
+const SETTING_NAME = /^[a-z_\u0080-\uffff][\w$\u0080-\uffff]*(\.[a-z_\u0080-\uffff][\w$\u0080-\uffff]*)*$/i
+const ISOLATION_LEVELS: unknown[] = ['read committed', 'repeatable read', 'serializable']
+
+function ofType(type: string): Rule {
+  return { expected: `a ${type}`, accepts: (value) => typeof value === type }
+}
+
+function isCount(value: unknown): value is number {
+  return Number.isSafeInteger(value) && (value as number) >= 0
+}
+
+function isMillis(value: unknown): value is number {
+  return typeof value === 'number' && value >= 0 && value <= LONGEST_TIMER
+}
+
+export function isPlainObject(value: unknown): value is Record<string, unknown> {
+  if (typeof value !== 'object' || value === null) return false
+  const prototype: unknown = Object.getPrototypeOf(value)
+  return prototype === null || Object.getPrototypeOf(prototype) === null
+}
+
+export const rules = {
+  boolean: ofType('boolean'),
+  function: ofType('function'),
+  string: ofType('string'),
+  count: { expected: 'a whole number, 0 or more', accepts: isCount },
+  positiveCount: { expected: 'a whole number, 1 or more', accepts: (value) => isCount(value) && value > 0 },
+  limit: {
+    expected: 'a whole number, 0 or more, or Infinity',
+    accepts: (value) => isCount(value) || value === Infinity,
+  },
+  millis: { expected: `a number of milliseconds from 0 to ${LONGEST_TIMER}`, accepts: isMillis },
+  positiveMillis: {
+    expected: `a number of milliseconds above 0 and up to ${LONGEST_TIMER}`,
+    accepts: (value) => isMillis(value) && value > 0,
+  },
+  signal: { expected: 'an AbortSignal', accepts: (value) => value instanceof AbortSignal },
+} satisfies Rules
+
+export const sessionRules = {
+  maxConcurrency: rules.limit,
+  name: rules.string,
+  signal: rules.signal,
+  timeoutMillis: rules.positiveMillis,
+  settings: {
+    expected: "a plain object of setting names and text, such as { 'app.tenant': '42' }",
+    accepts: (value) => isPlainObject(value) && Object.entries(value).every(checkSetting),
+  },
+  after: {
+    expected: 'a token from db.position()',
+    accepts: (value) => typeof value === 'string' && /^[0-9A-F]{1,8}-[0-9A-F]{1,8}$/.test(value),
+  },
+} satisfies Rules
+
+export const transactionRules = {
+  isolation: {
+    expected: "'read committed', 'repeatable read' or 'serializable'",
+    accepts: (value) => ISOLATION_LEVELS.includes(value),
+  },
+  readOnly: rules.boolean,
+  deferrable: rules.boolean,
+  retry: rules.count,
+  durable: rules.boolean,
+  timeoutMillis: rules.positiveMillis,
+  signal: rules.signal,
+  replica: rules.boolean,
+} satisfies Rules
+
+/** Throws instead of answering false, to name the one setting that is wrong. */
+function checkSetting([name, value]: [string, unknown]): boolean {
+  if (!SETTING_NAME.test(name)) {
+    throw new TypeError(`settings: ${JSON.stringify(name)} is not the name of a PostgreSQL setting`)
+  }
+  if (typeof value !== 'string' || value.includes('\0')) {
+    throw new TypeError(`settings: the value of "${name}" must be a string without NUL characters`)
+  }
+  return true
+}
+
+/** Throws a TypeError that names an unknown option or a bad value. Values stay out of the message. */
+export function checkOptions(where: string, options: unknown, known: Rules): void {
+  if (options === undefined) return
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    throw new TypeError(`${where}: the options must be an object`)
+  }
+  for (const name of Object.keys(options)) {
+    const rule = Object.hasOwn(known, name) ? known[name] : undefined
+    if (rule === undefined) {
+      throw new TypeError(`${where}: unknown option "${name}". Known: ${Object.keys(known).join(', ')}`)
+    }
+    const value = (options as Record<string, unknown>)[name]
+    if (value !== undefined && !rule.accepts(value)) {
+      throw new TypeError(`${where}: option "${name}" must be ${rule.expected}`)
+    }
+  }
+}
+
+export function checkFunction(where: string, fn: unknown): void {
+  if (typeof fn === 'function') return
+  const got = fn instanceof Promise ? 'a promise: pass the function without calling it' : typeof fn
+  throw new TypeError(`${where}: expected a function, got ${got}`)
+}
