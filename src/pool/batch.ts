@@ -1,0 +1,195 @@
+import type pg from 'pg'
+import Result from 'pg/lib/result.js'
+import { isServerError, PreparedStatementLost } from '../errors.js'
+import type { Client, Protocol } from './driver.js'
+import type { Prepared, PreparedCache } from './prepared-cache.js'
+import type { Statement } from './statement.js'
+
+/** The most statements in one write. Below the prepared cache's size, so a batch never evicts its own. */
+export const BATCH_SIZE = 128
+
+/** How an exchange with the server ended. With an `error`, the server may still be answering. */
+export interface Exchange {
+  finished(error?: unknown): void
+}
+
+/** Whether the extended protocol gives this statement the result that `pg` would get for it. */
+export function canBatch(statement: Statement, protocol: Protocol): boolean {
+  const { config, scan } = statement
+  if (statement.streams || scan.commands.length !== 1) return false
+  if (scan.hasParameters && !statement.encoded?.length) return false
+  if (!config) return true
+  if (config.rows || config.portal || config.query_timeout) return false
+  return !config.name || (protocol.parsedStatements[config.name] ?? statement.text) === statement.text
+}
+
+/** Whether the error says that a statement kept by `prepare: true` must be prepared again. */
+export function isStale(error: unknown): boolean {
+  return (
+    error instanceof PreparedStatementLost ||
+    (isServerError(error) && error.code === '0A000' && error.routine === 'RevalidateCachedQuery')
+  )
+}
+
+/**
+ * A `pg` Submittable that sends several statements in one write, with one Sync. After an error the
+ * server skips the rest, which keep the answer `'none'`.
+ */
+export class Batch {
+  /** Set by `pg` to stop its `query_timeout` timer. */
+  callback: (() => void) | undefined
+  readonly #statements: Statement[]
+  readonly #client: Client
+  readonly #cache: PreparedCache | undefined
+  readonly #exchange: Exchange
+  #prepared: (Prepared | undefined)[] | undefined
+  #index = 0
+  #result: Result | undefined
+  #parserError: { error: unknown } | undefined
+  /** Whether a statement that we had prepared earlier turned out stale. */
+  stale = false
+
+  constructor(statements: Statement[], client: Client, cache: PreparedCache | undefined, exchange: Exchange) {
+    this.#statements = statements
+    this.#client = client
+    this.#cache = cache
+    this.#exchange = exchange
+  }
+
+  /** The statement being answered. Past the end, the last: its implicit commit can still fail. */
+  get current(): Statement {
+    return this.#statements[Math.min(this.#index, this.#statements.length - 1)]!
+  }
+
+  // `pg` reads these two at each ParseComplete, to remember the caller's named statements.
+  get name(): string | undefined {
+    return this.current.config?.name
+  }
+
+  get text(): string {
+    return this.current.text
+  }
+
+  submit(protocol: Protocol): void {
+    const statements = this.#statements
+    const cache = this.#cache
+    protocol.stream.cork?.()
+    if (cache) {
+      this.#prepared = statements.map((statement) =>
+        isWorthPreparing(statement, this.#client) ? cache.use(statement.text) : undefined,
+      )
+      for (const name of cache.takeEvicted()) protocol.close({ type: 'S', name })
+    }
+    let parsed: Set<string> | undefined
+    for (let index = 0; index < statements.length; index++) {
+      const { text, config, encoded } = statements[index]!
+      const prepared = this.#prepared?.[index]
+      const name = prepared?.name ?? config?.name ?? ''
+      const known = prepared ? prepared.fields : name && protocol.parsedStatements[name]
+      if (!known && !parsed?.has(name)) {
+        // An earlier attempt may have parsed it and then failed. Closing an unknown name is no error.
+        if (prepared) protocol.close({ type: 'S', name })
+        protocol.parse({ name, text, types: config?.types })
+        if (name) (parsed ??= new Set()).add(name)
+      }
+      // `pg` sends a statement without values as a simple query, whose results are always text.
+      const extended = name !== '' || Boolean(encoded?.length) || config?.queryMode === 'extended'
+      const binary = extended && Boolean(config?.binary || this.#client.binary)
+      protocol.bind({ statement: name, values: encoded, binary })
+      if (!prepared?.fields && !statements[index]!.ours) protocol.describe({ type: 'P' })
+      protocol.execute()
+    }
+    protocol.sync()
+    protocol.stream.uncork?.()
+  }
+
+  handleRowDescription(message: { fields: pg.FieldDef[] }): void {
+    this.#startResult(message.fields)
+  }
+
+  handleDataRow(message: { fields: unknown[] }): void {
+    if (this.#parserError || this.current.ours) return
+    const result = this.#result ?? this.#startResult()
+    try {
+      result.rows.push(result.parseRow(message.fields))
+    } catch (error) {
+      this.#parserError = { error }
+    }
+  }
+
+  handleCommandComplete(message: { text: string }): void {
+    const statement = this.current
+    const prepared = this.#prepared?.[this.#index]
+    if (statement.ours) {
+      statement.record('result', { command: message.text })
+      if (prepared) prepared.fields = []
+    } else {
+      const result = this.#result ?? this.#startResult()
+      result.addCommandComplete(message)
+      if (prepared) prepared.fields ??= copy(result.fields)
+      if (this.#parserError) statement.record('error', this.#parserError.error)
+      else statement.record('result', result)
+    }
+    this.#result = this.#parserError = undefined
+    this.#index++
+  }
+
+  handleEmptyQuery(): void {
+    this.handleCommandComplete({ text: ' ' })
+  }
+
+  handleError(error: unknown): void {
+    this.callback?.()
+    this.current.record('error', this.#prepared?.[this.#index]?.fields ? this.#failedPrepared(error) : error)
+    this.#exchange.finished(error)
+  }
+
+  handleReadyForQuery(): void {
+    this.callback?.()
+    this.#exchange.finished()
+  }
+
+  #startResult(described?: pg.FieldDef[]): Result {
+    const { config } = this.current
+    const result = new Result(config?.rowMode, config?.types ?? this.#client._types)
+    const remembered = this.#prepared?.[this.#index]?.fields
+    const fields = described ?? (remembered?.length ? copy(remembered) : undefined)
+    try {
+      if (fields) result.addFields(fields)
+    } catch (error) {
+      this.#parserError = { error }
+    }
+    return (this.#result = result)
+  }
+
+  #failedPrepared(error: unknown): unknown {
+    if (!isServerError(error)) return error
+    const lost = error.code === '26000' && error.routine === 'FetchPreparedStatement'
+    this.stale = lost || isStale(error)
+    // One change to a table outdates many statements: starting afresh fails a connection only once.
+    if (this.stale) this.#cache!.clear()
+    // The parameter types were fixed when it was parsed, and may be what no longer fits.
+    else if (/^(42|22)/.test(error.code)) this.#cache!.evict(this.current.text)
+    if (!lost) return error
+    return new PreparedStatementLost(
+      'The server lost a prepared statement, after DISCARD ALL or behind a pooler such as PgBouncer in ' +
+        'transaction mode. Behind such a pooler, set the option prepare to false.',
+      { cause: error },
+    )
+  }
+}
+
+/** It has values, may come again, and its text alone decides how it is parsed and its rows described. */
+function isWorthPreparing({ config, encoded, scan }: Statement, client: Client): boolean {
+  if (!encoded?.length || client.binary || scan.commands[0]!.verb === 'declare') return false
+  return !config || !(config.name || config.binary || Array.isArray(config.types))
+}
+
+/** Callers own their results, and may change them. */
+function copy(fields: pg.FieldDef[]): pg.FieldDef[] {
+  const Field = fields[0]?.constructor as new (...values: unknown[]) => pg.FieldDef
+  return fields.map(
+    (f) =>
+      new Field(f.name, f.tableID, f.columnID, f.dataTypeID, f.dataTypeSize, f.dataTypeModifier, f.format),
+  )
+}

@@ -1,0 +1,40 @@
+import type { Exchange } from './batch.js'
+import { protocolOf, type Client } from './driver.js'
+import type { Statement } from './statement.js'
+
+/** The plainest form that carries the statement, since a custom connection may know no other. */
+function argumentsFor(client: Client, { text, values, encoded, config }: Statement): unknown[] {
+  const sent = protocolOf(client) || client.native ? encoded : values
+  if (!config) return sent ? [text, sent] : [text]
+  const { name, rowMode, types, binary, rows, portal, queryMode, query_timeout } = config
+  const options = { name, rowMode, types, binary, rows, portal, queryMode, query_timeout }
+  if (Object.values(options).every((value) => value === undefined)) return sent ? [text, sent] : [text]
+  return [{ text: config.text, values: sent, ...options }]
+}
+
+/** Sends one statement through the client's own `query`. `exchange` hears once, and never synchronously. */
+export function sendSingle(client: Client, statement: Statement, exchange: Exchange): void {
+  let state: 'calling' | 'waiting' | 'answered' = 'calling'
+  const answer = (error: unknown, result?: unknown): void => {
+    if (state === 'calling') return process.nextTick(answer, error, result)
+    if (state === 'answered') return
+    state = 'answered'
+    if (!error && statement.answer === 'none') statement.record('result', result)
+    exchange.finished(error || undefined)
+  }
+
+  try {
+    if (!statement.streamer) {
+      const returned = client.query(...argumentsFor(client, statement), answer)
+      if (returned instanceof Promise) returned.then((result) => answer(undefined, result), answer)
+    } else if (protocolOf(client)) {
+      statement.streamer.start({ finished: answer })
+      client.query(statement.streamer.submittable)
+    } else {
+      throw new TypeError("Cursors and COPY streams need pg's JavaScript client, and this source has another")
+    }
+  } catch (error) {
+    answer(error)
+  }
+  state = 'waiting'
+}

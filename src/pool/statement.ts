@@ -1,0 +1,138 @@
+import type pg from 'pg'
+import utils from 'pg/lib/utils.js'
+import type { DiagnosticsEvents } from '../diagnostics.js'
+import { trace } from '../diagnostics.js'
+import { scan, type Scan } from '../scanner/scan.js'
+import type { Streamer } from './streamer.js'
+
+/** A query config, with the fields that `pg` reads but does not declare. */
+export interface Config extends pg.QueryConfig<unknown[]> {
+  rowMode?: 'array'
+  binary?: boolean
+  rows?: number
+  portal?: string
+  queryMode?: 'extended'
+  query_timeout?: number
+}
+
+/** Hears the notices that a statement raises. */
+export type Listener = (event: 'notice' | 'notification', message: unknown) => void
+
+/**
+ * One thing to send: a caller's query or a control statement of ours. A connection writes `answer`;
+ * whoever sent it decides when the caller hears of that, through `settle`.
+ */
+export class Statement {
+  readonly text: string
+  readonly scan: Scan
+  readonly values: unknown[] | undefined
+  /** `values` as they go on the wire, taken at the call so that later changes to them do not matter. */
+  readonly encoded: unknown[] | undefined
+  readonly config: Config | undefined
+  /** Set for a Submittable, which speaks the protocol itself. */
+  streamer: Streamer | undefined
+  listener: Listener | undefined
+  event: DiagnosticsEvents['statement'] | undefined
+  /** Whether we made it, rather than a caller. */
+  ours = false
+  /** When it began to wait for its turn in a transaction. */
+  since = 0
+
+  /** `'none'` also after the server skipped it because of an error before it. */
+  answer: 'none' | 'result' | 'error' = 'none'
+  /** The result or the error. */
+  outcome: unknown
+
+  #aborted: { reason: unknown } | undefined
+  #resolve: ((result: never) => void) | undefined
+  #reject: ((error: unknown) => void) | undefined
+
+  constructor(text: string, values?: unknown[], config?: Config) {
+    this.text = text
+    this.scan = scan(text)
+    this.values = values
+    this.encoded = values?.map(utils.prepareValue)
+    this.config = config
+  }
+
+  /** Reads the arguments of `query()`. Throws if they are malformed or a value cannot be serialised. */
+  static from(query: unknown, values?: unknown): Statement {
+    const config = typeof query === 'string' ? undefined : (query as Config | null | undefined)
+    const text = config ? (config.text ?? (typeof config.name === 'string' ? '' : undefined)) : query
+    if (typeof text !== 'string') {
+      throw new TypeError('A query must be a string, or an object with its text or its name')
+    }
+    const given = values ?? config?.values ?? undefined
+    if (given !== undefined && !Array.isArray(given)) throw new TypeError('Query values must be an array')
+    return new Statement(text, given as unknown[] | undefined, config ?? undefined)
+  }
+
+  static control(text: string, values?: unknown[]): Statement {
+    const statement = new Statement(text, values)
+    statement.ours = true
+    return statement
+  }
+
+  /** Whether it may last for as long as the caller's code likes, rather than as the server needs. */
+  get streams(): boolean {
+    return this.streamer !== undefined || this.scan.hasCopy
+  }
+
+  record(answer: 'result' | 'error' | 'none', outcome?: unknown): void {
+    this.answer = answer
+    this.outcome = outcome
+  }
+
+  /** Call it once, before the statement is sent. */
+  promise<Result = pg.QueryResult>(): Promise<Result> {
+    return new Promise<Result>((resolve, reject) => {
+      this.#resolve = resolve
+      this.#reject = reject
+    })
+  }
+
+  /** Tells the caller the recorded answer. Only the first of `settle` and `fail` counts. */
+  settle(): void {
+    const resolve = this.#resolve
+    if (!resolve) return
+    if (this.#aborted) return this.fail(this.#aborted.reason)
+    if (this.answer === 'error') {
+      this.#finish(this.outcome)
+      resolve(rejectWithCallerStack(this.outcome) as never)
+    } else {
+      if (this.event) this.event.rowCount = (this.outcome as pg.QueryResult | undefined)?.rowCount ?? null
+      this.#finish()
+      resolve(this.outcome as never)
+    }
+  }
+
+  /** Fails a statement that is running. A Submittable is told only once the server has let go of it. */
+  abort(reason: unknown): void {
+    if (this.streamer) this.#aborted ??= { reason }
+    else this.fail(reason)
+  }
+
+  /** Tells the caller of an error that is not this statement's own. */
+  fail(error: unknown): void {
+    const reject = this.#reject
+    if (!reject) return
+    this.#finish(error)
+    reject(error)
+  }
+
+  #finish(error?: unknown): void {
+    this.#resolve = this.#reject = undefined
+    if (this.event) trace.statement.end(this.event, error)
+  }
+}
+
+/**
+ * An error from the socket has a stack that ends there. Once the caller's promise follows this one,
+ * V8 can trace through it to the `await`. Statements that succeed pay nothing for it.
+ */
+async function rejectWithCallerStack(error: unknown): Promise<never> {
+  await Promise.resolve()
+  await Promise.resolve()
+  if (error instanceof Error && Object.isExtensible(error)) Error.captureStackTrace(error)
+  throw error
+}
