@@ -1,0 +1,64 @@
+import { warn } from '../diagnostics.js'
+import { checkOptions, rules, type Rules } from '../options.js'
+import { isSource, type Source } from '../pool/source.js'
+
+export interface DatabaseOptions {
+  /** Connections that one session may hold at once. `0` or `Infinity`: no cap. Default 4. */
+  maxConcurrency?: number | undefined
+  /** If false, a call outside any session gets one of its own instead of rejecting. Default true. */
+  requireSession?: boolean | undefined
+  /** The longest wait for a connection before `AcquireTimeout`. Default 30,000. */
+  acquireTimeoutMillis?: number | undefined
+  /** Callers that may wait for the pool. One more is refused with `Overloaded`. Default 10,000. */
+  maxWaiting?: number | undefined
+  /** How long a borrowed connection may sit unused after its session ended. `0`: for ever. Default 60,000. */
+  leakTimeoutMillis?: number | undefined
+  /** Keeps parameterised statements prepared on the server. Not for PgBouncer. Default false. */
+  prepare?: boolean | undefined
+  /** Read replicas, for transactions with `replica: true`. */
+  replicas?: readonly Source[] | undefined
+  /** Where `listen` connects, if the main source is a pooler. Default: the main source. */
+  listenSource?: Source | undefined
+  /** Gets errors that have no caller: idle connections, hooks, leaks. Default: a process warning. */
+  onError?: ((error: unknown) => void) | undefined
+}
+
+type Defaulted = Exclude<keyof DatabaseOptions, 'listenSource'>
+export type ResolvedOptions = { readonly [Name in Defaulted]-?: NonNullable<DatabaseOptions[Name]> } & Pick<
+  DatabaseOptions,
+  'listenSource'
+>
+
+const DEFAULTS: ResolvedOptions = {
+  maxConcurrency: 4,
+  requireSession: true,
+  acquireTimeoutMillis: 30_000,
+  maxWaiting: 10_000,
+  leakTimeoutMillis: 60_000,
+  prepare: false,
+  replicas: [],
+  onError: warn,
+}
+
+const RULES: Rules = {
+  maxConcurrency: rules.limit,
+  requireSession: rules.boolean,
+  acquireTimeoutMillis: rules.positiveMillis,
+  maxWaiting: rules.limit,
+  leakTimeoutMillis: rules.millis,
+  prepare: rules.boolean,
+  replicas: {
+    expected: 'an array of sources',
+    accepts: (value) => Array.isArray(value) && value.every(isSource),
+  },
+  listenSource: { expected: 'a connection string, a config, a pool or a function', accepts: isSource },
+  onError: rules.function,
+}
+
+export function resolveOptions(options: DatabaseOptions = {}): ResolvedOptions {
+  checkOptions('createDatabase', options, RULES)
+  return {
+    ...DEFAULTS,
+    ...Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)),
+  }
+}

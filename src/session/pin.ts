@@ -1,0 +1,43 @@
+import type { TraceEvent } from '../diagnostics.js'
+import type { Link } from '../pool/connection.js'
+import type { Statement } from '../pool/statement.js'
+import type { Lease } from './lease.js'
+import { sendAlone } from './lone.js'
+import type { Borrower, Hold, Lender, Request } from './scope.js'
+import type { Session } from './session.js'
+
+/** Lends the one connection that was borrowed outside a transaction. Use it for one thing at a time. */
+export class Pin implements Lender {
+  readonly session: Session
+  readonly event: TraceEvent | undefined
+  readonly link: Link
+  /** If true, statements go to the server as they are, the borrower's own BEGIN and COMMIT included. */
+  readonly direct: boolean
+  readonly #lease: Lease
+
+  constructor(lease: Lease) {
+    this.session = lease.session
+    this.event = lease.session.event
+    this.link = lease.link
+    this.direct = !lease.session.settings && lease.pool === lease.session.runtime.pool
+    this.#lease = lease
+  }
+
+  send(statement: Statement): void {
+    if (this.direct) this.#lease.send([statement], () => statement.settle())
+    else sendAlone(this, statement)
+  }
+
+  lease(borrower: Borrower): Request {
+    const lease = this.#lease
+    const hold: Hold = {
+      link: this.link,
+      send: (statements, done, promptly) => lease.send(statements, done, promptly),
+      interrupt: (reason, cancel) => lease.interrupt(reason, cancel),
+      destroy: (reason) => lease.destroy(reason),
+      release: (done) => lease.clean(() => done?.()),
+    }
+    borrower.granted(hold)
+    return hold
+  }
+}

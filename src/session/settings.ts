@@ -1,0 +1,41 @@
+import pg from 'pg'
+import { Statement } from '../pool/statement.js'
+
+/** Commands that take no snapshot, and so may have to come before it is taken. */
+const SNAPSHOT_FREE = new Set(['set', 'reset', 'show', 'lock', 'listen', 'unlisten', 'notify', 'checkpoint'])
+/** SET takes these as a list of names, where `set_config` takes one text. */
+const LISTS = new Set(['search_path', 'temp_tablespaces'])
+
+function toList(value: string): string[] {
+  const items = [...value.matchAll(/"((?:[^"]|"")*)"|[^,\s]+/g)].map(
+    ([bare, quoted]) => quoted?.replaceAll('""', '"') ?? bare.replace(/[A-Z]+/g, (s) => s.toLowerCase()),
+  )
+  return items.length > 0 ? items : ['']
+}
+
+function setLocal([name, value]: [string, string]): Statement {
+  const identifier = name.split('.').map(pg.escapeIdentifier).join('.')
+  const values = LISTS.has(name.toLowerCase()) ? toList(value) : [value]
+  return Statement.control(`SET LOCAL ${identifier} TO ${values.map(pg.escapeLiteral).join(', ')}`)
+}
+
+/** A session's settings, as the statements that follow each BEGIN. */
+export class Settings {
+  readonly #entries: [string, string][]
+  readonly #select: string
+
+  constructor(entries: [string, string][]) {
+    this.#entries = entries
+    this.#select = `SELECT ${entries.map((_, i) => `set_config($${2 * i + 1}, $${2 * i + 2}, true)`).join(', ')}`
+  }
+
+  /**
+   * `set_config` keeps the values out of the SQL text, but takes the transaction's snapshot. Ahead of a
+   * statement that must come before the snapshot, or of one not known yet, SET LOCAL does the job.
+   */
+  statementsBefore(first: Statement | undefined): Statement[] {
+    const verb = first?.scan.commands[0]?.verb
+    if (verb === undefined || SNAPSHOT_FREE.has(verb)) return this.#entries.map(setLocal)
+    return [Statement.control(this.#select, this.#entries.flat())]
+  }
+}
