@@ -1,0 +1,37 @@
+import type pg from 'pg'
+import type { BorrowedClient } from '../session/borrowed-client.js'
+import type { Runtime } from '../session/runtime.js'
+import type { Lender, Scope } from '../session/scope.js'
+import { Block } from './block.js'
+import { NestedLoan } from './nested-loan.js'
+import { PinnedLoan } from './pinned-loan.js'
+
+/** Borrows a connection of `scope`. In a transaction, a `shared` one lets others in between statements. */
+export function borrow(scope: Scope, mode: 'exclusive' | 'shared'): Promise<BorrowedClient> {
+  if (!(scope instanceof Block)) return new PinnedLoan(scope.session).start(scope as Lender)
+  const loan = new NestedLoan(scope)
+  return mode === 'shared' ? Promise.resolve(loan.client) : loan.takeTurn()
+}
+
+/** A connection that the caller has until `release`. Disposing of it releases it. */
+export interface BorrowedConnection extends Disposable, AsyncDisposable {
+  /** Works as a `pg` client. After `release` its queries reject with `ConnectionReleased`. */
+  readonly connection: pg.PoolClient
+  /** A second call does nothing. Outside a transaction, an error destroys the connection. */
+  readonly release: (error?: unknown) => void
+}
+
+export function getConnection(runtime: Runtime): Promise<BorrowedConnection> {
+  return runtime.inScope(async (scope) => {
+    const borrowing = borrow(scope, 'exclusive')
+    // A session made just for this call has nothing more to do, so a leak is watched for from the start.
+    if (!runtime.context.current) scope.session.end()
+    const client = await borrowing
+    return {
+      connection: client as unknown as pg.PoolClient,
+      release: client.release,
+      [Symbol.dispose]: () => client.release(),
+      [Symbol.asyncDispose]: () => Promise.resolve(client.release()),
+    }
+  })
+}

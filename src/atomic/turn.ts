@@ -1,0 +1,34 @@
+import { Block, type Owner } from './block.js'
+import type { Ended } from './line.js'
+
+/** A borrower's hold on a transaction's connection. It has no savepoint, so its failures are its parent's. */
+export class Turn extends Block {
+  constructor(parent: Block, owner: Owner) {
+    super(parent.session, parent.line, parent, owner)
+    this.event = parent.event
+  }
+
+  override get failure(): { error: unknown } | undefined {
+    return this.parent!.failure
+  }
+
+  override spoil(error: unknown, advice: string): void {
+    this.parent!.spoil(error, advice)
+  }
+
+  override aborted(): ReturnType<Block['aborted']> {
+    return this.parent!.aborted()
+  }
+
+  protected begin(): void {}
+
+  protected keep(ended: Ended): void {
+    ended('committed')
+  }
+
+  protected undo(done: () => void): void {
+    done()
+  }
+
+  protected announceEnd(): void {}
+}
