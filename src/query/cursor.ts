@@ -1,0 +1,108 @@
+import type pg from 'pg'
+import { Block } from '../atomic/block.js'
+import { borrow } from '../atomic/borrow.js'
+import { checkOptions, rules } from '../options.js'
+import { Statement } from '../pool/statement.js'
+import { capture } from '../session/als-context.js'
+import type { Runtime } from '../session/runtime.js'
+import type { Query } from './query.js'
+
+export interface CursorOptions {
+  /** Rows fetched at a time. Default 1,000. */
+  batchSize?: number | undefined
+}
+
+let lastId = 0
+
+/**
+ * The rows of a cursor on the server, a batch at a time. It uses DECLARE and FETCH, not a protocol-level
+ * portal, because those let other statements use the connection in between.
+ */
+async function* batches<Row>(open: Open, statement: Statement, size: number): AsyncGenerator<Row[], void> {
+  const { client, inTransaction } = await open()
+  const name = `pg_ambient_cursor_${++lastId}`
+  const { rowMode, types } = statement.config ?? {}
+  let state: 'unopened' | 'open' | 'failed' = 'unopened'
+  const run = (query: unknown, values?: unknown[]): Promise<pg.QueryResult> =>
+    (client.query(query, values) as Promise<pg.QueryResult>).catch((error) => {
+      state = 'failed'
+      throw error
+    })
+  const close = async (): Promise<void> => {
+    state = 'unopened'
+    await run(inTransaction ? `CLOSE ${name}` : 'COMMIT')
+  }
+
+  try {
+    if (!inTransaction) await run('BEGIN')
+    await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.text}`, statement.encoded)
+    state = 'open'
+    while (state === 'open') {
+      const { rows } = await run({ text: `FETCH ${size} FROM ${name}`, rowMode, types })
+      if (rows.length < size) {
+        await close()
+        client.release()
+      }
+      if (rows.length > 0) yield rows as Row[]
+    }
+  } finally {
+    // If this fails, so has the transaction, and the cursor is gone with it.
+    if (state === 'open') await close().catch(() => {})
+    client.release()
+  }
+}
+
+type Open = () => Promise<{ client: Awaited<ReturnType<typeof borrow>>; inTransaction: boolean }>
+
+/** Flattens batches at one promise a row, where a generator would take three. */
+class Rows<Row> implements AsyncIterator<Row, undefined> {
+  readonly #batches: AsyncGenerator<Row[], void>
+  #rows: Row[] = []
+  #at = 0
+  #fetching: Promise<boolean> | undefined
+
+  constructor(source: AsyncGenerator<Row[], void>) {
+    this.#batches = source
+  }
+
+  next(): Promise<IteratorResult<Row, undefined>> {
+    if (this.#at < this.#rows.length) return Promise.resolve({ done: false, value: this.#rows[this.#at++]! })
+    return (this.#fetching ??= this.#fetch()).then((more) =>
+      more ? this.next() : { done: true, value: undefined },
+    )
+  }
+
+  async return(): Promise<IteratorResult<Row, undefined>> {
+    await this.#batches.return()
+    this.#rows = []
+    return { done: true, value: undefined }
+  }
+
+  async #fetch(): Promise<boolean> {
+    try {
+      const batch = await this.#batches.next()
+      this.#rows = batch.done ? [] : batch.value
+      this.#at = 0
+      return !batch.done
+    } finally {
+      this.#fetching = undefined
+    }
+  }
+}
+
+export function cursor<Row>(runtime: Runtime, query: Query, options?: CursorOptions): AsyncIterable<Row> {
+  checkOptions('cursor', options, { batchSize: rules.positiveCount })
+  const statement = Statement.from(query)
+  if (statement.scan.commands.length !== 1)
+    throw new TypeError('cursor: the query must be a single statement')
+  const size = options?.batchSize ?? 1000
+  const inOwnScope = capture()
+  const open: Open = () =>
+    inOwnScope(() =>
+      runtime.inScope(async (scope) => ({
+        client: await borrow(scope, 'shared'),
+        inTransaction: scope instanceof Block,
+      })),
+    )
+  return { [Symbol.asyncIterator]: () => new Rows(batches<Row>(open, statement, size)) }
+}

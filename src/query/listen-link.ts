@@ -1,0 +1,73 @@
+import { Connection } from '../pool/connection.js'
+import type { Client } from '../pool/driver.js'
+import type { CustomConnection, Supplier } from '../pool/source.js'
+import { Statement } from '../pool/statement.js'
+import { quoteName } from './sql.js'
+
+export interface ListenEvents {
+  notified(channel: string, payload: string): void
+  lost(error: Error): void
+}
+
+/** One connection that listens. Use it for one thing at a time. */
+export class ListenLink {
+  readonly channels = new Set<string>()
+  readonly #connection: Connection
+  readonly #given: CustomConnection
+
+  private constructor(given: CustomConnection, events: ListenEvents) {
+    this.#given = given
+    this.#connection = new Connection(given.connection, false, 0)
+    this.#connection.watcher = {
+      lost: (error): void => events.lost(error),
+      heard(event, message): void {
+        const { channel, payload = '' } = message as { channel: string; payload?: string }
+        if (event === 'notification') events.notified(channel, payload)
+      },
+    }
+  }
+
+  static async open(supplier: Supplier, events: ListenEvents): Promise<ListenLink> {
+    const given = await supplier.openAside()
+    if ((given.connection as Client).on) return new ListenLink(given, events)
+    await given.release()
+    throw new TypeError(
+      'listen: the source gives connections that emit no events. Set the option listenSource.',
+    )
+  }
+
+  get lost(): boolean {
+    return this.#connection.lost !== undefined
+  }
+
+  async listenTo(wanted: ReadonlySet<string>): Promise<void> {
+    const added = [...wanted].filter((channel) => !this.channels.has(channel))
+    const dropped = [...this.channels].filter((channel) => !wanted.has(channel))
+    const commands = [
+      ...added.map((channel) => `LISTEN ${quoteName(channel)}`),
+      ...dropped.map((channel) => `UNLISTEN ${quoteName(channel)}`),
+    ]
+    if (commands.length > 0) await this.#run(commands.join('; '))
+    for (const channel of added) this.channels.add(channel)
+    for (const channel of dropped) this.channels.delete(channel)
+  }
+
+  /** A link that has gone silent is lost by the time this rejects. */
+  ping(): Promise<void> {
+    return this.#run('-- ping')
+  }
+
+  /** The connection is destroyed, so that no source lends it on while it still listens. */
+  async close(): Promise<void> {
+    this.#connection.watcher = undefined
+    this.#connection.destroy(new Error('Nobody listens on this connection any more'))
+    await this.#given.release(this.#connection.lost)
+  }
+
+  #run(text: string): Promise<void> {
+    const statement = Statement.control(text)
+    const result = statement.promise<void>()
+    this.#connection.send([statement], () => statement.settle(), true)
+    return result
+  }
+}

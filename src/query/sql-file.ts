@@ -1,0 +1,108 @@
+import { QueryFileError } from '../errors.js'
+import { scan } from '../scanner/scan.js'
+import { tokenize, type Token } from '../scanner/tokens.js'
+import { SHAPE_NAMES, type Shape } from './shapes.js'
+
+/** A file's query, with its `:name` parameters rewritten as `$n`. */
+export interface SqlFile {
+  readonly text: string
+  readonly returns: Shape | 'cursor'
+  /** The names in order of their numbers, or how many positional parameters it has. */
+  readonly parameters: readonly string[] | number
+}
+
+const RETURNS: SqlFile['returns'][] = [...SHAPE_NAMES, 'cursor']
+
+function problem(path: string, what: string): QueryFileError {
+  return new QueryFileError(`${path}: ${what}`)
+}
+
+/** SQL starts with an ASCII character, so where its zero byte stands tells the byte order without a mark. */
+function encodingOf([first, second]: Buffer): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le'
+  return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
+}
+
+function decode(path: string, bytes: Buffer): string {
+  let text = '\0'
+  try {
+    text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes)
+  } catch {
+    // Reported below, along with UTF-32, which decodes as UTF-16 full of NULs.
+  }
+  if (text.includes('\0')) throw problem(path, 'it is not UTF-8 or UTF-16 text. Save it as UTF-8.')
+  // Tools may leave a second byte-order mark, and old ones an end-of-file character.
+  // eslint-disable-next-line no-control-regex
+  return text.replace(/^\ufeff+|\x1a$/g, '').replace(/\r+\n|\r/g, '\n')
+}
+
+function shapeOf(path: string, comments: string[]): SqlFile['returns'] {
+  const named = new Set<SqlFile['returns']>()
+  for (const comment of comments) {
+    const word = /^(?:--|\/\*)\s*returns\s*:\s*(\w*)/i.exec(comment)?.[1]
+    if (word === undefined) continue
+    const shape = RETURNS.find((name) => name.toLowerCase() === word.toLowerCase())
+    if (!shape) throw problem(path, `"returns: ${word}" is not one of ${RETURNS.join(', ')}.`)
+    named.add(shape)
+  }
+  if (named.size > 1) throw problem(path, 'it has more than one "returns:" comment.')
+  return [...named][0] ?? 'any'
+}
+
+/** The `:name` parameters. A colon at a bound of an array subscript makes a slice, as it does in SQL. */
+function* namedParameters(text: string, tokens: Token[]): Generator<Token> {
+  const open: ('subscript' | 'array' | 'parentheses')[] = []
+  const textOf = (token: Token | undefined): string => (token ? text.slice(token.start, token.end) : '')
+  for (const [index, token] of tokens.entries()) {
+    if (token.kind !== 'symbol') continue
+    const [previous, next] = [tokens[index - 1], tokens[index + 1]]
+    const [before, symbol] = [textOf(previous), textOf(token)]
+    const afterOperand = previous?.kind !== 'symbol' || before === ')' || before === ']'
+    if (symbol === '(') open.push('parentheses')
+    else if (symbol === '[')
+      open.push(afterOperand && before.toLowerCase() !== 'array' ? 'subscript' : 'array')
+    else if (symbol === ')' || symbol === ']') open.pop()
+    if (symbol !== ':' || next?.kind !== 'word' || next.start !== token.end) continue
+    const slices = open.at(-1) === 'subscript' && (afterOperand || before === '[')
+    const followsJsonKey = previous?.kind === 'string' && previous.end === token.start
+    if (!slices && !followsJsonKey) yield { kind: 'parameter', start: token.start, end: next.end }
+  }
+}
+
+export function parseSqlFile(path: string, bytes: Buffer): SqlFile {
+  const source = decode(path, bytes)
+  const all = [...tokenize(source)]
+  const tokens = all.filter(({ kind }) => kind !== 'comment')
+  const texts = (kind: Token['kind']): string[] =>
+    all.filter((token) => token.kind === kind).map(({ start, end }) => source.slice(start, end))
+
+  const { commands, hasControl } = scan(source)
+  if (commands.length === 0) throw problem(path, 'it is empty. Write a query in it, or remove it.')
+  if (tokens.at(-1)!.kind === 'unterminated') {
+    const line = source.slice(0, tokens.at(-1)!.start).split('\n').length
+    throw problem(path, `the quote or comment that opens on line ${line} is never closed.`)
+  }
+  if (hasControl)
+    throw problem(path, 'it holds transaction control. Call it inside db.transaction() instead.')
+
+  const names: string[] = []
+  let text = ''
+  let copied = 0
+  for (const { start, end } of namedParameters(source, tokens)) {
+    const name = source.slice(start + 1, end)
+    if (!names.includes(name)) names.push(name)
+    // The space keeps `LIMIT:n` from becoming the word `LIMIT$1`.
+    text += `${source.slice(copied, start)}${/[\w$]/.test(source[start - 1] ?? '') ? ' ' : ''}$${names.indexOf(name) + 1}`
+    copied = end
+  }
+  text += source.slice(copied)
+
+  const positional = Math.max(0, ...texts('parameter').map((parameter) => Number(parameter.slice(1))))
+  const returns = shapeOf(path, texts('comment'))
+  if (names.length > 0 && positional > 0)
+    throw problem(path, 'it mixes :name and $1 parameters. Use one kind.')
+  if (commands.length > 1 && (names.length + positional > 0 || returns === 'cursor')) {
+    throw problem(path, 'a query with parameters, or a cursor, must be a single statement. Split the file.')
+  }
+  return { text, returns, parameters: names.length > 0 ? names : positional }
+}
