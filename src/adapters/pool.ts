@@ -1,0 +1,94 @@
+import pg from 'pg'
+import { borrow } from '../atomic/borrow.js'
+import { TransactionControl } from '../errors.js'
+import type { Statement } from '../pool/statement.js'
+import { send } from '../query/query.js'
+import { callBack, queryAsPg, type BorrowedClient } from '../session/borrowed-client.js'
+import type { Runtime } from '../session/runtime.js'
+import type { Scope } from '../session/scope.js'
+
+type Connected = (error: unknown, client?: BorrowedClient, release?: (error?: unknown) => void) => void
+
+/** Whether every transaction that the text begins, it also ends, and it ends no other. */
+function isSelfContained({ scan }: Statement): boolean {
+  let open = false
+  for (const { control } of scan.commands) {
+    if (!control) continue
+    if (!open && control.kind !== 'begin') return false
+    open = control.kind !== 'commit' && control.kind !== 'rollback'
+  }
+  return !open
+}
+
+async function sendOnOwnClient(scope: Scope, statement: Statement): Promise<unknown> {
+  if (!isSelfContained(statement)) {
+    throw new TransactionControl(
+      'pool.query() may use another connection each time, so a transaction cannot span several calls. ' +
+        'Use pool.connect() or db.transaction().',
+    )
+  }
+  const client = await borrow(scope, 'shared')
+  try {
+    return await client.send(statement)
+  } finally {
+    client.release()
+  }
+}
+
+/**
+ * A `pg.Pool` for other libraries, which lends from the current scope. It extends the real class because
+ * Prisma and Drizzle check for that, and uses none of its machinery.
+ */
+class AmbientPool extends (pg.Pool as new (config: pg.PoolConfig) => NodeJS.EventEmitter) {
+  readonly #runtime: Runtime
+
+  constructor(runtime: Runtime) {
+    const { pgPool, max } = runtime.pool.supplier
+    super(pgPool?.options ?? { max })
+    this.#runtime = runtime
+    pgPool?.on('connect', (client) => this.emit('connect', client))
+    pgPool?.on('remove', (client) => this.emit('remove', client))
+    pgPool?.on(
+      'error',
+      (error, client) => this.listenerCount('error') > 0 && this.emit('error', error, client),
+    )
+  }
+
+  get totalCount(): number {
+    return this.#runtime.pool.stats().open
+  }
+
+  get idleCount(): number {
+    return this.#runtime.pool.supplier.pgPool?.idleCount ?? 0
+  }
+
+  get waitingCount(): number {
+    return this.#runtime.pool.stats().waiting
+  }
+
+  connect(callback?: Connected): Promise<BorrowedClient> | undefined {
+    const connecting = this.#runtime.inScope((scope) => borrow(scope, 'shared'), false)
+    if (!callback) return connecting
+    callBack(connecting, (error, result) => {
+      const client = result as BorrowedClient | undefined
+      callback(error ?? undefined, client, client?.release ?? ((): void => {}))
+    })
+    return undefined
+  }
+
+  query(...args: unknown[]): unknown {
+    return queryAsPg(args, (statement) => {
+      const route = statement.scan.hasControl || statement.streamer ? sendOnOwnClient : send
+      return this.#runtime.inScope((scope) => route(scope, statement), false)
+    })
+  }
+
+  /** Several libraries may share this pool, so none of them gets to close it. `db.end()` does. */
+  end(callback?: () => void): Promise<void> | undefined {
+    return callback ? void process.nextTick(callback) : Promise.resolve()
+  }
+}
+
+export function createPool(runtime: Runtime): pg.Pool {
+  return new AmbientPool(runtime) as unknown as pg.Pool
+}
