@@ -1,0 +1,43 @@
+import { STATUS_CODES, type ServerResponse } from 'node:http'
+import type { Database } from '../types.js'
+import { restoreHead, type Head } from './head.js'
+import { inCurrentScope } from './scope.js'
+
+type Send = (...args: unknown[]) => unknown
+
+const HEADER_METHODS = ['setHeader', 'setHeaders', 'appendHeader', 'removeHeader'] as const
+const SENDING_METHODS = ['writeHead', 'flushHeaders', 'write', 'end'] as const
+
+/**
+ * Guards a response whose transaction has failed while its handler still runs, so that the handler and the
+ * error handlers both may answer. A success becomes the plain error `fallback`, whoever sends it. Whichever
+ * answer comes second is ignored, where Node would throw at a handler that has done nothing wrong.
+ */
+export function guardAgainstLateAnswers(db: Database, res: ServerResponse, fallback: Head): void {
+  const methods = res as unknown as Record<string, Send | undefined>
+  const end = inCurrentScope(db, res.end.bind(res) as Send)
+  let ended = false
+
+  for (const name of HEADER_METHODS) {
+    const method = methods[name]?.bind(res)
+    if (method) methods[name] = (...args): unknown => (res.headersSent ? res : method(...args))
+  }
+
+  for (const name of SENDING_METHODS) {
+    const method = name === 'end' ? end : (res[name].bind(res) as Send)
+    methods[name] = (...args): unknown => {
+      // Ending a response calls `writeHead` from within, so only sent headers shut that one out.
+      if (name === 'writeHead' ? res.headersSent : ended) return name === 'write' ? false : res
+      const status = name === 'writeHead' ? Number(args[0]) : res.statusCode
+      if (res.headersSent || status >= 400) {
+        ended ||= name === 'end'
+        return method(...args)
+      }
+      ended = true
+      restoreHead(res, fallback)
+      res.setHeader('Content-Type', 'text/plain; charset=utf-8')
+      end(STATUS_CODES[fallback.status])
+      return name === 'write' ? false : res
+    }
+  }
+}
