@@ -1,45 +1,73 @@
 import type { TraceEvent } from '../diagnostics.js'
-import { AcquireTimeout, Overloaded } from '../errors.js'
-import { PATIENCE_MILLIS } from '../pool/connection.js'
-import { chooseReplica, positionIn, type Replica } from '../pool/replicas.js'
-import { Statement } from '../pool/statement.js'
+import { Overloaded } from '../errors.js'
+import { PATIENCE_MILLIS, type Link } from '../pool/connection.js'
+import type { Claim, Lending, Pool } from '../pool/pool.js'
+import {
+  askReplayed,
+  askWritten,
+  positionIn,
+  takeLeastBusy,
+  unanswered,
+  VERDICT_MILLIS,
+  type Replica,
+} from '../pool/replicas.js'
+import type { Statement } from '../pool/statement.js'
+import { Visit, type Visitor } from '../pool/visit.js'
+import { outside } from './als-context.js'
 import { sendAlone } from './lone.js'
-import type { Borrower, Hold, Lender, Request } from './scope.js'
+import type { Borrower, Lender, Request } from './scope.js'
 import type { Session } from './session.js'
-
-/** The insert position, as with `synchronous_commit = off` a commit may not have been written yet. */
-const CURRENT = 'SELECT pg_current_wal_insert_lsn()::text AS position'
 
 /** A position in the log that covers every write of the session. Asks the primary only after a write. */
 export async function positionOf(lender: Lender): Promise<bigint> {
   const { session } = lender
   const writes = session.possibleWrites
   if (writes > session.writesCovered) {
-    const statement = Statement.control(CURRENT)
-    const result = statement.promise()
-    lender.send(statement)
-    const position = positionIn(await result)!
-    if (position > session.position) session.position = position
-    session.writesCovered = Math.max(session.writesCovered, writes)
+    const question = askWritten()
+    const answered = question.promise()
+    lender.send(question)
+    await answered
+    if (!cover(session, writes, question)) {
+      throw new TypeError('db.position() needs a source whose connections give rows as pg does')
+    }
   }
   return session.position
 }
 
-/** Lends one transaction a replica that has the session's writes, or failing that the primary. */
-export class ReplicaLender implements Lender, Request {
+/**
+ * Notes the answer to an `askWritten` that was sent after the first `writes`. It replaces the session's
+ * `after` too, so that a token from beyond the log's end is not handed on for ever.
+ */
+function cover(session: Session, writes: number, question: Statement): boolean {
+  const position = positionIn(question)
+  if (position !== undefined && writes > session.writesCovered) {
+    session.position = position
+    session.writesCovered = writes
+  }
+  return position !== undefined
+}
+
+/**
+ * Lends one transaction a replica that has the session's writes, or failing that the primary. To the
+ * session it is one pool, so the whole search takes one place under the cap and one `acquireTimeoutMillis`.
+ *
+ *     ask the primary how far the writes reach -> try each replica that is up -> the primary
+ */
+export class ReplicaLender implements Lender, Lending {
   readonly session: Session
   readonly event: TraceEvent | undefined
-  readonly #primary: Lender
   readonly #tried = new Set<Replica>()
-  /** Cleared when the borrower leaves, so that a late answer goes nowhere. */
-  #borrower: Borrower | undefined
+  #claim!: Claim
+  #replacing = false
+  #visit: Visit | undefined
+  /** Set while `#visit` is to a replica. */
   #replica: Replica | undefined
-  #request: Request | undefined
+  /** Limits the wait for a replica, and then watches it while it is in use. */
+  #timer: NodeJS.Timeout | undefined
 
-  constructor(primary: Lender) {
-    this.session = primary.session
-    this.event = primary.event
-    this.#primary = primary
+  constructor({ session, event }: Lender) {
+    this.session = session
+    this.event = event
   }
 
   send(statement: Statement): void {
@@ -47,73 +75,111 @@ export class ReplicaLender implements Lender, Request {
   }
 
   lease(borrower: Borrower): Request {
-    this.#borrower = borrower
-    positionOf(this.#primary).then(
-      (needed) => this.#tryNext(needed),
-      (error) => this.#borrower?.refused(error),
-    )
-    return this
-  }
-
-  release(done?: () => void): void {
-    this.#borrower = undefined
-    if (this.#request) this.#request.release(done)
-    else done?.()
+    return this.session.lease(borrower, this)
   }
 
   passOver(): boolean {
-    this.#replica?.judge(false)
+    this.#replica?.failed(this.#visit!.link!.lost)
     return this.#replica !== undefined
   }
 
-  #tryNext(needed: bigint): void {
-    const borrower = this.#borrower
-    if (!borrower) return
-    const replica = (this.#replica = chooseReplica(this.session.runtime.replicas, this.#tried))
-    if (!replica) {
-      this.#request = this.#primary.lease(borrower)
-      return
-    }
-    this.#tried.add(replica)
-    const next = (): void => queueMicrotask(() => this.#tryNext(needed))
-    // Neither a silent replica nor a crowded one may use up the time that the primary would need.
-    const giveUp = (): void => {
-      if (replica.pool.stats().waiting === 0) replica.judge(false)
-      request.release(next)
-    }
-    const timer = setTimeout(giveUp, PATIENCE_MILLIS)
-    const request = this.session.lease(
-      {
-        purpose: borrower.purpose,
-        event: borrower.event,
-        readOnly: true,
-        granted: (hold) => {
-          clearTimeout(timer)
-          this.#examine(replica, hold, needed, next)
-        },
-        refused: (error) => {
-          clearTimeout(timer)
-          const blameless = error instanceof AcquireTimeout || error instanceof Overloaded
-          if (!blameless && !this.session.refusal()) replica.judge(false)
-          next()
-        },
-      },
-      replica.pool,
-    )
-    this.#request = {
-      release: (done): void => {
-        clearTimeout(timer)
-        request.release(done)
-      },
-    }
+  request(claim: Claim, replacing: boolean): void {
+    const { session } = this
+    this.#claim = claim
+    this.#replacing = replacing
+    if (session.possibleWrites > session.writesCovered && this.#candidates().length > 0) this.#locateWrites()
+    else this.#tryNext()
   }
 
-  /** The check comes before BEGIN, so the transaction's snapshot holds all that it found replayed. */
-  #examine(replica: Replica, hold: Hold, needed: bigint, next: () => void): void {
-    if (needed === 0n && replica.recentlyChecked) return this.#borrower!.granted(hold)
-    replica.probe(hold, (replayed) => {
-      if (replayed !== undefined && replayed >= needed) this.#borrower?.granted(hold)
-      else hold.release(next)
+  giveBack(_claim: Claim, meanwhile: () => void): void {
+    // Callers whose deadlines are shorter than our patience would otherwise never find a silent replica out.
+    if (this.#replica && this.#visit?.state !== 'arrived') check(this.#replica)
+    this.#leave(meanwhile)
+  }
+
+  describe(): string {
+    return (this.#visit?.pool ?? this.session.runtime.pool).describe()
+  }
+
+  #candidates(): Replica[] {
+    const { replicas } = this.session.runtime
+    for (const replica of replicas) if (replica.health !== 'up') check(replica)
+    return replicas.filter((replica) => replica.health === 'up' && !this.#tried.has(replica))
+  }
+
+  #locateWrites(): void {
+    const { session } = this
+    let writes = 0
+    this.#go(session.runtime.pool, {
+      question: () => ((writes = session.possibleWrites) > session.writesCovered ? askWritten() : undefined),
+      arrived: (_link, question) => {
+        const located = !question || cover(session, writes, question)
+        this.#leave(() => (located ? this.#tryNext() : this.#usePrimary()))
+      },
+      refused: (error) => this.#claim.refused(error),
     })
   }
+
+  #tryNext(): void {
+    const { runtime, position } = this.session
+    const candidates = this.#candidates()
+    if (candidates.length === 0) return this.#usePrimary()
+    const replica = (this.#replica = takeLeastBusy(candidates, runtime.replicas))
+    this.#tried.add(replica)
+
+    const failed = (error: unknown): void => {
+      if (!(error instanceof Overloaded)) replica.failed(error)
+      this.#leave(() => this.#tryNext())
+    }
+    // Neither a silent replica nor a crowded one may use up the time that the primary would need.
+    const share = runtime.options.acquireTimeoutMillis / (runtime.replicas.length + 1)
+    const patience = Math.min(PATIENCE_MILLIS, share)
+    this.#timer = setTimeout(() => failed(unanswered(patience)), patience)
+    this.#go(replica.pool, {
+      // Asked before BEGIN, so the transaction's snapshot holds all that was found replayed.
+      question: () =>
+        position === 0n && replica.health === 'up' && replica.recentlyJudged ? undefined : askReplayed(),
+      arrived: (link, question) => {
+        const replayed = question ? replica.judgeBy(question) : position
+        if (replayed !== undefined && replayed >= position) this.#use(replica, link)
+        else this.#leave(() => this.#tryNext())
+      },
+      refused: failed,
+    })
+  }
+
+  /** A slow statement and a server that has gone look alike from one connection, so another one asks. */
+  #use(replica: Replica, link: Link): void {
+    clearTimeout(this.#timer)
+    this.#timer = setInterval(() => {
+      if (replica.health === 'silent') link.destroy(new Error('The replica has stopped answering'))
+      else if (replica.quiet) check(replica)
+    }, VERDICT_MILLIS).unref()
+    this.#claim.granted(link)
+  }
+
+  #usePrimary(): void {
+    this.#go(this.session.runtime.pool, {
+      arrived: (link) => this.#claim.granted(link),
+      refused: (error) => this.#claim.refused(error),
+    })
+  }
+
+  #go(pool: Pool, visitor: Visitor): void {
+    this.#visit = new Visit(pool, this.#claim, visitor)
+    pool.request(this.#visit, this.#replacing)
+  }
+
+  #leave(meanwhile: () => void): void {
+    const visit = this.#visit
+    clearTimeout(this.#timer)
+    this.#visit = this.#replica = this.#timer = undefined
+    if (visit) visit.leave(meanwhile)
+    else meanwhile()
+  }
+}
+
+/** In no request's async context, which a socket opened there would keep alive. */
+function check(replica: Replica): void {
+  if (!replica.recentlyJudged) outside(() => replica.check())
 }
