@@ -1,14 +1,17 @@
 import { Readable, Writable } from 'node:stream'
 import copyStreams from 'pg-copy-streams'
-import { borrow } from '../atomic/borrow.js'
 import { Statement } from '../pool/statement.js'
 import { tokenize } from '../scanner/tokens.js'
 import { capture } from '../session/als-context.js'
-import type { BorrowedClient } from '../session/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Query } from './query.js'
+import { withClient, type Lent } from './with-client.js'
 
 type Done = (error?: Error | null) => void
+type Inner = (Readable | Writable) & { rowCount: number }
+
+/** How long a server that is busy, or waits for a lock, gets to notice that its COPY was given up. */
+const GIVE_UP_MILLIS = 1000
 
 /** Any other statement would leave pg-copy-streams waiting, or make it throw in the socket's handler. */
 function copyText(where: string, query: Query, direction: 'from stdin' | 'to stdout'): string {
@@ -21,85 +24,108 @@ function copyText(where: string, query: Query, direction: 'from stdin' | 'to std
     else if (depth === 0 && kind !== 'comment')
       outline += kind === 'word' ? `${text.slice(start, end)} ` : '? '
   }
-  if (scan.commands.length === 1 && scan.hasCopy && outline.toLowerCase().includes(` ${direction} `))
-    return text
+  const found = / (from|to) \S+/.exec(outline.toLowerCase())?.[0]
+  if (scan.commands.length === 1 && scan.hasCopy && found === ` ${direction}`) return text
   throw new TypeError(`${where}: the statement must be a single COPY ... ${direction.toUpperCase()}`)
 }
 
-/** Borrows for `stream`, which fails if that does and whose listeners run in the current scope. */
-function connect(runtime: Runtime, stream: Readable | Writable, use: (client: BorrowedClient) => void): void {
-  const inScope = capture()
-  const emit = stream.emit.bind(stream) as (...args: unknown[]) => boolean
-  stream.emit = (...args: unknown[]): boolean => inScope(() => emit(...args))
-  runtime
-    .inScope((scope) => borrow(scope, 'shared'))
-    .then(
-      (client) => (stream.destroyed ? client.release() : use(client)),
-      (error) => stream.destroy(error as Error),
-    )
+/**
+ * Runs a pg-copy-streams stream, `inner`, on a borrowed connection, behind the stream that the caller has.
+ * `inner` is never destroyed from outside: it has to see the server's last word, whatever the caller does.
+ *
+ *     borrowing -> copying -> over
+ */
+class Copy {
+  state: 'borrowing' | 'copying' | 'over' = 'borrowing'
+  #lent: Lent | undefined
+  #timer: NodeJS.Timeout | undefined
+
+  /** Gives `outer`, whose listeners now run in the current scope. */
+  start<T extends Readable | Writable>(runtime: Runtime, outer: T, inner: Inner): T & { rowCount: number } {
+    const stream: Readable | Writable = outer
+    const inScope = capture()
+    const emit = stream.emit.bind(stream) as (...args: unknown[]) => boolean
+    stream.emit = (...args: unknown[]): boolean => inScope(() => emit(...args))
+    // A lost connection or a deadline must not become an uncaught exception.
+    stream.on('error', (error: Error) => stream.listenerCount('error') === 1 && runtime.report(error))
+
+    // This is how an abort reaches a Submittable.
+    Object.assign(inner, { destroy: (reason: Error) => stream.destroy(reason) })
+    const fail = (error: unknown): void => {
+      this.end()
+      stream.destroy(error as Error)
+    }
+    inner.on('error', fail)
+    withClient(runtime, (lent) => {
+      this.#lent = lent
+      if (stream.destroyed) return this.end()
+      this.state = 'copying'
+      lent.client.query(inner)
+    }).catch(fail)
+    return Object.defineProperty(outer, 'rowCount', { get: () => inner.rowCount }) as T & { rowCount: number }
+  }
+
+  end(): void {
+    this.state = 'over'
+    clearTimeout(this.#timer)
+    this.#lent?.client.release()
+  }
+
+  /** Closes the connection unless the statement ends in time. A transaction's connection is left to it. */
+  abandon(millis: number): void {
+    if (this.state !== 'copying' || this.#lent!.inTransaction) return
+    this.#timer = setTimeout(() => this.#lent!.client.release(new Error('The COPY was abandoned')), millis)
+  }
 }
 
 /** Finishes only once the rows are stored. It hands on one chunk at a time, which is safe after an error. */
 export function copyFrom(runtime: Runtime, query: Query): Writable & { readonly rowCount: number } {
-  const inner = copyStreams.from(copyText('copyFrom', query, 'from stdin'))
-  let client: BorrowedClient | undefined
-  let failed = false
+  const inner = copyStreams.from(copyText('copyFrom', query, 'from stdin'), { autoDestroy: false })
+  const sendCopyFail = inner.destroy.bind(inner)
+  const copy = new Copy()
+  // Without the wait, a source that never blocks would keep timers, other requests and the server's
+  // errors from being heard. What is written meanwhile goes out as one message.
+  const write = (chunk: Buffer, done: Done): void =>
+    void inner.write(chunk, (error) => error ?? setImmediate(done))
   const stream = new Writable({
-    write: (chunk: Buffer, _encoding, done) => void inner.write(chunk, (error) => error ?? done()),
-    writev: (chunks, done) =>
-      void inner.write(Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)), (error) => error ?? done()),
-    final(done: Done): void {
-      inner.once('finish', done).end()
-    },
+    write: (chunk: Buffer, _encoding, done) => write(chunk, done),
+    writev: (chunks, done) => write(Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)), done),
+    final: (done) => void inner.once('finish', done).end(),
     destroy(error, done): void {
       // Not the caller's error: its message would go to the server's log.
-      if (client && !failed && !inner.writableFinished) inner.destroy(new Error('the stream was destroyed'))
-      client?.release()
+      if (copy.state === 'copying' && !inner.writableEnded)
+        sendCopyFail(new Error('the stream was destroyed'))
+      copy.abandon(inner.writableEnded ? 0 : GIVE_UP_MILLIS)
       done(error)
     },
   })
-  inner.on('error', (error) => {
-    failed = true
-    stream.destroy(error)
-  })
-  inner.once('finish', () => client!.release())
-  connect(runtime, stream, (borrowed) => (client = borrowed).query(inner))
-  return withRowCount(stream, inner)
+  inner.once('finish', () => copy.end())
+  return copy.start(runtime, stream, inner)
 }
 
 /** Ends only once the server has confirmed the statement. */
 export function copyTo(runtime: Runtime, query: Query): Readable & { readonly rowCount: number } {
   const inner = copyStreams.to(copyText('copyTo', query, 'to stdout'), { autoDestroy: false })
-  let client: BorrowedClient | undefined
-  let awaited = 2 // the last row and the confirmation, in either order
+  const copy = new Copy()
   const stream = new Readable({
     read: () => void inner.resume(),
     destroy(error, done): void {
-      // Outside a transaction this closes the connection. Inside one, the rest has to be read and dropped.
-      if (awaited > 0) client?.release(error ?? new Error('The COPY was abandoned'))
+      // The protocol has no way to stop it, so while the connection lasts the rest is read and dropped.
+      copy.abandon(0)
       inner.resume()
       done(error)
     },
   })
+  let awaited = 2 // the last row and the confirmation, in either order
   const arrived = (): void => void (--awaited === 0 && stream.push(null))
   Object.assign(inner, {
     handleReadyForQuery(): void {
-      client!.release()
+      copy.end()
       arrived()
     },
-    // An abort destroys the Submittable. This one must read on, to see the server's answer to the cancel.
-    destroy: (reason: Error) => stream.destroy(reason),
   })
   inner.on('data', (chunk: Buffer) => stream.destroyed || stream.push(chunk) || inner.pause())
-  inner.once('end', arrived).on('error', (error) => {
-    Object.assign(inner, { connection: null })
-    client!.release()
-    stream.destroy(error)
-  })
-  connect(runtime, stream, (borrowed) => (client = borrowed).query(inner))
-  return withRowCount(stream, inner)
-}
-
-function withRowCount<T>(stream: T, inner: { rowCount: number }): T & { readonly rowCount: number } {
-  return Object.defineProperty(stream, 'rowCount', { get: () => inner.rowCount }) as T & { rowCount: number }
+  // After an error it has dropped its buffers, and would throw if it read on from the socket.
+  inner.once('end', arrived).on('error', () => Object.assign(inner, { connection: null }))
+  return copy.start(runtime, stream, inner)
 }

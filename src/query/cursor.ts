@@ -1,17 +1,20 @@
 import type pg from 'pg'
-import { Block } from '../atomic/block.js'
-import { borrow } from '../atomic/borrow.js'
 import { checkOptions, rules } from '../options.js'
 import { Statement } from '../pool/statement.js'
 import { capture } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Query } from './query.js'
+import { withClient, type Lent } from './with-client.js'
 
 export interface CursorOptions {
   /** Rows fetched at a time. Default 1,000. */
   batchSize?: number | undefined
 }
 
+type Open = () => Promise<Lent>
+
+/** The most that FETCH takes. */
+const MAX_BATCH_SIZE = 2 ** 31 - 1
 let lastId = 0
 
 /**
@@ -35,7 +38,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
 
   try {
     if (!inTransaction) await run('BEGIN')
-    await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.text}`, statement.encoded)
+    await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.scan.commands[0]!.text}`, statement.encoded)
     state = 'open'
     while (state === 'open') {
       const { rows } = await run({ text: `FETCH ${size} FROM ${name}`, rowMode, types })
@@ -51,8 +54,6 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
     client.release()
   }
 }
-
-type Open = () => Promise<{ client: Awaited<ReturnType<typeof borrow>>; inTransaction: boolean }>
 
 /** Flattens batches at one promise a row, where a generator would take three. */
 class Rows<Row> implements AsyncIterator<Row, undefined> {
@@ -95,14 +96,8 @@ export function cursor<Row>(runtime: Runtime, query: Query, options?: CursorOpti
   const statement = Statement.from(query)
   if (statement.scan.commands.length !== 1)
     throw new TypeError('cursor: the query must be a single statement')
-  const size = options?.batchSize ?? 1000
+  const size = Math.min(options?.batchSize ?? 1000, MAX_BATCH_SIZE)
   const inOwnScope = capture()
-  const open: Open = () =>
-    inOwnScope(() =>
-      runtime.inScope(async (scope) => ({
-        client: await borrow(scope, 'shared'),
-        inTransaction: scope instanceof Block,
-      })),
-    )
+  const open: Open = () => inOwnScope(() => withClient(runtime, (lent) => lent))
   return { [Symbol.asyncIterator]: () => new Rows(batches<Row>(open, statement, size)) }
 }

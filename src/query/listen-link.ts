@@ -17,7 +17,7 @@ export class ListenLink {
 
   private constructor(given: CustomConnection, events: ListenEvents) {
     this.#given = given
-    this.#connection = new Connection(given.connection, false, 0)
+    this.#connection = new Connection(given.connection)
     this.#connection.watcher = {
       lost: (error): void => events.lost(error),
       heard(event, message): void {
@@ -27,8 +27,15 @@ export class ListenLink {
     }
   }
 
-  static async open(supplier: Supplier, events: ListenEvents): Promise<ListenLink> {
-    const given = await supplier.openAside()
+  /** A source cannot be told to stop connecting, so what it gives after `signal` has fired is given back. */
+  static async open(supplier: Supplier, events: ListenEvents, signal: AbortSignal): Promise<ListenLink> {
+    const given = await new Promise<CustomConnection>((resolve, reject) => {
+      signal.addEventListener('abort', () => reject(signal.reason))
+      supplier
+        .openAside()
+        .then((opened) => (signal.aborted ? opened.release() : resolve(opened)))
+        .catch(reject)
+    })
     if ((given.connection as Client).on) return new ListenLink(given, events)
     await given.release()
     throw new TypeError(
@@ -36,8 +43,8 @@ export class ListenLink {
     )
   }
 
-  get lost(): boolean {
-    return this.#connection.lost !== undefined
+  get lost(): Error | undefined {
+    return this.#connection.lost
   }
 
   async listenTo(wanted: ReadonlySet<string>): Promise<void> {

@@ -6,6 +6,7 @@ import { checkOptions, rules } from '../options.js'
 import { runtimeOf, type Runtime } from '../session/runtime.js'
 import { cursor } from './cursor.js'
 import { shaped } from './shapes.js'
+import { flawOf } from './sql.js'
 import { parseSqlFile, type SqlFile } from './sql-file.js'
 
 export interface LoadQueriesOptions {
@@ -27,44 +28,53 @@ function functionName(file: string): string {
     .join('')
 }
 
-function camelCaseKeys(path: string, row: Row): Row {
-  const entries = Object.entries(row).map(([key, value]): [string, unknown] => [
+/** Renames the keys of one result's rows, which all have the keys of the first. */
+function camelCaser(path: string): (row: Row) => Row {
+  let keys: [from: string, to: string][] | undefined
+  return (row) => {
+    keys ??= camelCaseKeys(path, Object.keys(row))
+    return Object.fromEntries(keys.map(([from, to]) => [to, row[from]]))
+  }
+}
+
+function camelCaseKeys(path: string, keys: string[]): [from: string, to: string][] {
+  const names = keys.map((key) =>
     key.replace(/(?<=[^_])_+([^_])/gu, (_, letter: string) => letter.toUpperCase()),
-    value,
-  ])
-  const renamed = Object.fromEntries(entries)
-  if (Object.keys(renamed).length === entries.length) return renamed
-  const [clash] = entries.find(([key], index) => entries.findIndex(([other]) => other === key) !== index)!
+  )
+  const clash = names.find((name, index) => names.indexOf(name) !== index)
+  if (clash === undefined) return keys.map((key, index) => [key, names[index]!])
   throw new QueryFileError(`${path}: two of its columns would both be named "${clash}". Give one an alias.`)
 }
 
-function valuesFor(path: string, { parameters }: SqlFile, args: unknown[]): unknown[] {
-  const missing = (what: string): never => {
-    throw new QueryFileError(`${path}: the parameter ${what} is missing. Pass null for SQL NULL.`)
+function valuesFor(path: string, { parameters }: SqlFile, args: unknown[]): unknown[] | undefined {
+  const checked = (parameter: string, value: unknown): unknown => {
+    const flaw = value === undefined ? 'missing. Pass null for SQL NULL.' : flawOf(value)
+    if (flaw) throw new QueryFileError(`${path}: the parameter ${parameter} is ${flaw}`)
+    return value
   }
+  if (parameters === 0) return undefined
   if (typeof parameters !== 'number') {
-    return parameters.map((name) => {
-      const value = (args[0] as Row | null | undefined)?.[name]
-      return value === undefined || typeof value === 'function' ? missing(`:${name}`) : value
-    })
+    const [given = {}] = args
+    if (typeof given !== 'object' || given === null || Array.isArray(given)) {
+      throw new QueryFileError(`${path}: it takes one object, { ${parameters.join(', ')} }.`)
+    }
+    return parameters.map((name) => checked(`:${name}`, (given as Row)[name]))
   }
-  if (parameters > 0 && args.length > parameters) {
-    throw new QueryFileError(`${path}: it takes ${parameters} arguments, and was given ${args.length}.`)
+  if (args.length > parameters) {
+    throw new QueryFileError(`${path}: it was given ${args.length} arguments, and takes ${parameters}.`)
   }
-  return Array.from({ length: parameters }, (_, at) =>
-    args[at] === undefined ? missing(`$${at + 1}`) : args[at],
-  )
+  return Array.from({ length: parameters }, (_, at) => checked(`$${at + 1}`, args[at]))
 }
 
 function toFunction(runtime: Runtime, path: string, file: SqlFile, camelCase: boolean): unknown {
   const { text, returns } = file
-  const rename = (row: Row): Row => camelCaseKeys(path, row)
   if (returns === 'cursor') {
     return (...args: unknown[]): AsyncIterable<Row> => {
-      const rows = cursor<Row>(runtime, { text, values: valuesFor(path, file, args) })
+      const rows = cursor<Row>(runtime, { text, values: valuesFor(path, file, args) ?? [] })
       if (!camelCase) return rows
       return {
         async *[Symbol.asyncIterator](): AsyncIterator<Row> {
+          const rename = camelCaser(path)
           for await (const row of rows) yield rename(row)
         },
       }
@@ -74,6 +84,7 @@ function toFunction(runtime: Runtime, path: string, file: SqlFile, camelCase: bo
     try {
       const result = await shaped<Row | Row[] | null>(runtime, returns, text, valuesFor(path, file, args))
       if (!camelCase || result === null) return result
+      const rename = camelCaser(path)
       return Array.isArray(result) ? result.map(rename) : rename(result)
     } catch (error) {
       throw error instanceof UnexpectedRowCount ? new UnexpectedRowCount(`${path}: ${error.message}`) : error

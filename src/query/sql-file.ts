@@ -2,6 +2,7 @@ import { QueryFileError } from '../errors.js'
 import { scan } from '../scanner/scan.js'
 import { tokenize, type Token } from '../scanner/tokens.js'
 import { SHAPE_NAMES, type Shape } from './shapes.js'
+import { WORD_CHARACTER } from './sql.js'
 
 /** A file's query, with its `:name` parameters rewritten as `$n`. */
 export interface SqlFile {
@@ -39,10 +40,11 @@ function decode(path: string, bytes: Buffer): string {
 function shapeOf(path: string, comments: string[]): SqlFile['returns'] {
   const named = new Set<SqlFile['returns']>()
   for (const comment of comments) {
-    const word = /^(?:--|\/\*)\s*returns\s*:\s*(\w*)/i.exec(comment)?.[1]
-    if (word === undefined) continue
-    const shape = RETURNS.find((name) => name.toLowerCase() === word.toLowerCase())
-    if (!shape) throw problem(path, `"returns: ${word}" is not one of ${RETURNS.join(', ')}.`)
+    // The whole rest of the line counts, so that "one or none" and "one row per day" are not read as "one".
+    const said = /^[-/*\s]*returns\s*:(.*?)(?:\*\/)?$/im.exec(comment)?.[1]?.trim()
+    if (said === undefined) continue
+    const shape = RETURNS.find((name) => name.toLowerCase() === said.replace(/[\W_]/g, '').toLowerCase())
+    if (!shape) throw problem(path, `"returns: ${said}" is not one of ${RETURNS.join(', ')}.`)
     named.add(shape)
   }
   if (named.size > 1) throw problem(path, 'it has more than one "returns:" comment.')
@@ -92,7 +94,7 @@ export function parseSqlFile(path: string, bytes: Buffer): SqlFile {
     const name = source.slice(start + 1, end)
     if (!names.includes(name)) names.push(name)
     // The space keeps `LIMIT:n` from becoming the word `LIMIT$1`.
-    text += `${source.slice(copied, start)}${/[\w$]/.test(source[start - 1] ?? '') ? ' ' : ''}$${names.indexOf(name) + 1}`
+    text += `${source.slice(copied, start)}${WORD_CHARACTER.test(source[start - 1] ?? '') ? ' ' : ''}$${names.indexOf(name) + 1}`
     copied = end
   }
   text += source.slice(copied)

@@ -1,6 +1,7 @@
 const MAX_PARAMETERS = 65_535
 /** PostgreSQL would silently cut a longer name short. */
 export const MAX_NAME_BYTES = 63
+export const WORD_CHARACTER = /[\w$\u0080-\uffff]/
 
 /** A piece of SQL and its parameters. It nests in other pieces, and is a valid query for plain `pg`. */
 export interface Sql {
@@ -69,16 +70,31 @@ class Fragment implements Sql {
   }
 }
 
+/** A space keeps a parameter from running into a word or number beside it, as in `LIMIT$1` or `$12`. */
 function number(around: readonly string[]): string {
-  // The space keeps a digit that follows $1 from making it $12.
-  return around.reduce((text, next, index) => `${text}$${index}${/^\d/.test(next) ? ' ' : ''}${next}`)
+  return around.reduce((text, next, index) => {
+    const before = WORD_CHARACTER.test(around[index - 1]!.at(-1) ?? '') ? ' ' : ''
+    return `${text}${before}$${index}${WORD_CHARACTER.test(next[0] ?? '') ? ' ' : ''}${next}`
+  })
+}
+
+/** What keeps `value` from being a parameter, as the end of a sentence. `pg` would send each as something else. */
+export function flawOf(value: unknown): string | undefined {
+  if (value === undefined) return 'undefined. Pass null for SQL NULL.'
+  if (typeof value === 'function' || typeof value === 'symbol') return `a ${typeof value}, not a value.`
+  if (value instanceof Promise) return 'a promise, not a value.'
+  if (Fragment.is(value)) return 'a piece of SQL, not a value. To splice in a list of them, use sql.join().'
+  if (!Array.isArray(value)) return undefined
+  for (const item of value) {
+    const flaw = flawOf(item)
+    if (flaw) return `an array with an item that is ${flaw}`
+  }
+  return undefined
 }
 
 function defined(value: unknown, what: () => string): unknown {
-  if (value === undefined) throw new TypeError(`${what()} is undefined. Pass null for SQL NULL.`)
-  if (typeof value === 'function' || typeof value === 'symbol' || value instanceof Promise) {
-    throw new TypeError(`${what()} is a ${value instanceof Promise ? 'promise' : typeof value}, not a value.`)
-  }
+  const flaw = Fragment.is(value) ? undefined : flawOf(value)
+  if (flaw) throw new TypeError(`${what()} is ${flaw}`)
   return value
 }
 
@@ -170,7 +186,10 @@ function set(assignments: object): Sql {
 }
 
 function json(value: unknown): Sql {
-  return tag`${defined(JSON.stringify(value), () => 'sql.json: the value')}::jsonb`
+  const what = (): string => 'sql.json: the value'
+  // JSON has its own rule for what an array holds.
+  if (!Array.isArray(value)) defined(value, what)
+  return tag`${defined(JSON.stringify(value), what)}::jsonb`
 }
 
 /**
