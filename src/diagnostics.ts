@@ -1,6 +1,6 @@
 import { channel, type Channel } from 'node:diagnostics_channel'
 import createDebug, { type Debugger } from 'debug'
-import { codeOf, isServerError } from './errors.js'
+import { AmbientError, causesOf, codeOf, isServerError } from './errors.js'
 
 /** What every event has. The same object is published at the start and at the end. */
 interface BaseEvent {
@@ -127,7 +127,7 @@ export const trace = {
 }
 
 /** Logs what happens to connections between their events. */
-export const logPool: Debugger = createDebug('pg-ambient:pool')
+export const logPool: (format: string, ...args: unknown[]) => void = createDebug('pg-ambient:pool')
 
 /** SQLSTATE classes about the link, logins, resources and shutdown, whose messages quote no data. */
 const QUOTES_NO_DATA = /^(08|28|53|57)/
@@ -135,8 +135,14 @@ const QUOTES_NO_DATA = /^(08|28|53|57)/
 /** The default `onError`. */
 export function warn(error: unknown): void {
   let message = `A value of type ${typeof error} was thrown`
-  if (isServerError(error) && !QUOTES_NO_DATA.test(error.code)) {
-    message = `PostgreSQL reported error ${error.code}`
+  const quoting = [...causesOf(error)].find(isServerError)
+  if (
+    quoting &&
+    !(quoting === error && QUOTES_NO_DATA.test(quoting.code)) &&
+    !(error instanceof AmbientError)
+  ) {
+    // An ORM's wrapper may quote the parameters even where PostgreSQL's own message does not.
+    message = `${quoting === error ? '' : `${nameOf(error)}: `}PostgreSQL reported error ${quoting.code}`
   } else if (error instanceof Error) {
     message = `${error.name}: ${error.message}`
   }

@@ -136,3 +136,13 @@ export function codeOf(error: unknown): string | undefined {
 export function isServerError(error: unknown): error is Error & { code: string; routine?: string } {
   return error instanceof Error && 'severity' in error && codeOf(error) !== undefined
 }
+
+/** Where the standard, TypeORM and Prisma keep the error that they wrap. */
+const WRAPPED = ['cause', 'driverError', 'meta', 'driverAdapterError']
+
+/** An error and all that it wraps. Depth is bounded, as causes may form a circle. */
+export function* causesOf(error: unknown, depth = 0): Generator<object> {
+  if (typeof error !== 'object' || error === null || depth > 8) return
+  yield error
+  for (const key of WRAPPED) yield* causesOf((error as Record<string, unknown>)[key], depth + 1)
+}

@@ -102,7 +102,7 @@ export abstract class Block implements Scope, Driver, Waiting {
 
   send(statement: Statement): void {
     if (!this.accepts) return statement.fail(new TransactionClosed())
-    if (statement.scan.setsModes) this.line.isolation = undefined
+    if (statement.scan.setsModes) this.line.forgetModes()
     const first = this.#arrive()
     statement.since = performance.now()
     this.#queue.push(statement)
@@ -231,7 +231,7 @@ export abstract class Block implements Scope, Driver, Waiting {
     if (!failure && !link) return line.connect()
     const first = this.#queue.shift() as Statement
     if (failure) {
-      first.fail(failure.error)
+      first.reject(failure.error)
       return line.wake()
     }
     if (first instanceof Marker) return this.#mark(first)

@@ -31,7 +31,7 @@ const DEFINITE = /^(?!08|40003)[0-9A-Z]{5}$/
  */
 export class Line implements Borrower {
   readonly purpose = 'a transaction'
-  readonly readOnly: boolean
+  readOnly: boolean
   event: TraceEvent | undefined
   /** The innermost scope that is running. */
   driver: Driver | undefined
@@ -78,6 +78,12 @@ export class Line implements Borrower {
     } finally {
       this.#pump = 'resting'
     }
+  }
+
+  /** A caller's SET TRANSACTION may change what BEGIN asked for. */
+  forgetModes(): void {
+    this.isolation = undefined
+    this.readOnly = false
   }
 
   connect(): void {

@@ -1,3 +1,4 @@
+import { rejectWithCallerStack } from '../pool/statement.js'
 import type { Place } from '../queue.js'
 import { capture, type Captured } from '../session/als-context.js'
 import { hasLimits, watchLimits } from '../session/deadline.js'
@@ -31,7 +32,7 @@ export class Outermost<T> implements Owner, Member {
   #transaction!: Transaction
   #attempts = 0
   #value: T | undefined
-  /** What the function threw in this attempt. The caller gets it, whatever happens afterwards. */
+  /** What the function threw in this attempt. If that is final, a later abort does not replace it. */
   #thrown: { error: unknown } | undefined
   #aborted = false
   #timer: NodeJS.Timeout | undefined
@@ -59,7 +60,7 @@ export class Outermost<T> implements Owner, Member {
       transaction.commit()
     }
     const rejected = (error: unknown): void => {
-      if (transaction.state === 'open' && !this.#options.retry) this.#thrown = { error }
+      if (transaction.state === 'open') this.#thrown = { error }
       transaction.rollBack(error)
     }
     transaction.session.runtime.context.settle(transaction, this.#fn, fulfilled, rejected)
@@ -78,7 +79,7 @@ export class Outermost<T> implements Owner, Member {
       transaction.state === 'committing' || (transaction.outcome ?? 'rolled back') !== 'rolled back'
     if (!this.#aborted && this.#state !== 'done') {
       this.#aborted = true
-      if (!undecided) this.#reject(this.#thrown ? this.#thrown.error : reason)
+      if (!undecided) this.#reject(this.#thrown && !this.#options.retry ? this.#thrown.error : reason)
       if (this.#state === 'backing off') return void this.#finish()
       this.#timer = setTimeout(() => this.#giveUp(reason), COMMIT_PATIENCE_MILLIS)
       transaction.rollBack(reason, true)
@@ -87,13 +88,16 @@ export class Outermost<T> implements Owner, Member {
   }
 
   #attempt(): void {
-    const { replica } = this.#options
+    const { replica, isolation } = this.#options
     const { runtime, lending } = this.#lender.session
-    const toReplica = replica && runtime.replicas.length > 0 && lending === runtime.pool
+    // A standby cannot run a serializable transaction.
+    const toReplica =
+      replica && isolation !== 'serializable' && runtime.replicas.length > 0 && lending === runtime.pool
     const lender = toReplica ? new ReplicaLender(this.#lender) : this.#lender
     const modes = replica ? { ...this.#options, readOnly: true } : this.#options
     this.#state = 'attempting'
     this.#attempts++
+    this.#thrown = undefined
     this.#transaction = new Transaction(lender, modes, this.#name, this)
     this.#transaction.open()
   }
@@ -105,7 +109,8 @@ export class Outermost<T> implements Owner, Member {
       return
     }
     if (outcome === 'committed') this.#resolve(this.#value as T)
-    else this.#reject(error)
+    else if (this.#thrown || this.#aborted) this.#reject(error)
+    else this.#resolve(rejectWithCallerStack(error) as T)
     this.#finish()
   }
 

@@ -1,5 +1,6 @@
 import { trace } from '../diagnostics.js'
 import type { Statement } from '../pool/statement.js'
+import { capture } from '../session/als-context.js'
 import { Block, type Owner } from './block.js'
 import type { Ended } from './line.js'
 
@@ -7,6 +8,8 @@ import type { Ended } from './line.js'
 export class Savepoint extends Block {
   readonly #readOnly: boolean
   readonly #name: string
+  /** Its turn may come in a sibling's async context, and subscribers look for the caller's. */
+  readonly #asCaller = trace.atomic.on ? capture() : undefined
   #opening: Statement | undefined
 
   constructor(parent: Block, readOnly: boolean, name: string, owner: Owner) {
@@ -24,9 +27,10 @@ export class Savepoint extends Block {
     this.#opening = this.line.owe(`SAVEPOINT ${this.#savepoint}`)
     // PostgreSQL restores this mode when the savepoint ends, whichever way it does.
     if (this.#readOnly) this.line.owe('SET TRANSACTION READ ONLY')
-    if (!trace.atomic.on) return
     const parent = this.parent!.event ?? this.session.event
-    this.event = trace.atomic.start({ parent, session: this.session.name, name: this.#name })
+    this.event = this.#asCaller?.(() =>
+      trace.atomic.start({ parent, session: this.session.name, name: this.#name }),
+    )
   }
 
   protected keep(ended: Ended): void {

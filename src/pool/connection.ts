@@ -4,10 +4,12 @@ import { Batch, BATCH_SIZE, canBatch, type Exchange } from './batch.js'
 import { Canceller } from './canceller.js'
 import { isReadTimeout, protocolOf, type Client, type Protocol } from './driver.js'
 import { PreparedCache } from './prepared-cache.js'
+import { asksForReadOnly, REFUSED_WRITE } from './read-only.js'
 import { sendSingle } from './single.js'
 import { Statement, type Listener } from './statement.js'
+import { inferStatus, isFatal, statusOf, type Status } from './status.js'
 
-export type Status = 'idle' | 'in transaction' | 'failed'
+export type { Status }
 
 /** A checked-out connection, as the scopes see it. */
 export interface Link {
@@ -39,8 +41,12 @@ export interface Watcher {
 /** How long the server gets to answer a ping, a rollback or a cancel. */
 export const PATIENCE_MILLIS = 3000
 
-const STATUSES: Record<string, Status | undefined> = { I: 'idle', T: 'in transaction', E: 'failed' }
 let lastId = 0
+
+/** Ids rise, so every connection that exists now has this one or a lower one. */
+export function newestConnectionId(): number {
+  return lastId
+}
 
 /** One client of a source and what is sent on it. It lives as long as the client, across checkouts. */
 export class Connection implements Link, Exchange {
@@ -54,12 +60,14 @@ export class Connection implements Link, Exchange {
   demoted = false
   /** By the wall clock, which also runs while a serverless function is frozen. */
   lastUsed = 0
-  /** The pool's generation when it was first seen. */
-  readonly generation: number
+  /** The `prepare` option of the Database that has it now. Several may share one source. */
+  prepares = false
 
   readonly #protocol: Protocol | undefined
-  readonly #cache: PreparedCache | undefined
   readonly #canceller: Canceller
+  #cache: PreparedCache | undefined
+  // Since its transaction began.
+  #ranCallers = false
   #askedForReadOnly = false
   #watchdog: NodeJS.Timeout | undefined
 
@@ -72,21 +80,19 @@ export class Connection implements Link, Exchange {
   #mayStartOver = false
   #interrupted: { reason: unknown } | undefined
 
-  constructor(client: Client, prepare: boolean, generation: number) {
+  constructor(client: Client) {
     this.client = client
-    this.generation = generation
     this.#protocol = protocolOf(client)
     this.batches = this.#protocol !== undefined && !client.pipeline
-    this.#cache = prepare && this.batches ? new PreparedCache() : undefined
     this.#canceller = new Canceller(client, PATIENCE_MILLIS, (delivered) => this.#cancelled(delivered))
-    this.status = STATUSES[client.getTransactionStatus?.() ?? 'I'] ?? 'idle'
+    this.status = statusOf(client.getTransactionStatus?.())
 
     // These stay for the client's life: a killed one reports its error twice, maybe after its return.
     client.on?.('error', (error) => this.destroy(error as Error))
     client.on?.('notice', (message) => this.#hear('notice', message))
     client.on?.('notification', (message) => this.#hear('notification', message))
     this.#protocol?.prependListener('readyForQuery', ({ status }: { status: string }) => {
-      this.status = STATUSES[status]!
+      this.status = statusOf(status)
     })
   }
 
@@ -95,7 +101,7 @@ export class Connection implements Link, Exchange {
     this.#done = done
     this.#next = 0
     this.#mayStartOver = this.status === 'idle'
-    if (this.#mayStartOver) this.#askedForReadOnly = false
+    if (this.#mayStartOver) this.#askedForReadOnly = this.#ranCallers = false
     if (promptly) this.#startWatchdog()
     if (this.lost) process.nextTick(() => this.#proceed())
     else this.#proceed()
@@ -132,7 +138,7 @@ export class Connection implements Link, Exchange {
     if (error === undefined) return this.#answered(exchange, false)
     const culprit = this.#batch?.current ?? exchange[0]!
     if (culprit.answer !== 'error') culprit.record('error', error)
-    if (codeOf(error) === '25006') this.#refusedWrite()
+    if (codeOf(error) === REFUSED_WRITE && !this.#askedForReadOnly) this.demoted = true
 
     if (isReadTimeout(error) || (!this.#protocol && isFatal(error))) this.destroy(error as Error)
     if (this.#protocol && isServerError(error) && !this.lost) {
@@ -163,7 +169,15 @@ export class Connection implements Link, Exchange {
     // A statement with no values is cheapest as a simple query, which is also how `pg` sends it.
     const simple = exchange.length === 1 && !first.encoded?.length
     if (this.batches && !simple && canBatch(first, this.#protocol!)) {
-      this.#batch = new Batch(exchange, this.client, this.#cache, this)
+      // A transaction's first statement must not fail on a stale plan. After a BEGIN that went ahead
+      // alone it could not start over, so it goes unprepared.
+      const prepares = this.prepares && (this.#mayStartOver || this.#ranCallers)
+      this.#batch = new Batch(
+        exchange,
+        this.client,
+        prepares ? (this.#cache ??= new PreparedCache()) : undefined,
+        this,
+      )
       this.client.query(this.#batch)
     } else {
       sendSingle(this.client, first, {
@@ -198,6 +212,7 @@ export class Connection implements Link, Exchange {
     const batch = this.#batch
     this.#exchange = this.#batch = undefined
     this.#canceller.stop()
+    this.#ranCallers ||= !exchange.at(-1)!.ours
     if (!this.#protocol) this.status = inferStatus(this.status, exchange[0]!)
     if (batch?.stale && this.#canStartOver(batch.current)) this.#startOver()
     else if (failed) this.#next = this.#statements.length
@@ -229,10 +244,6 @@ export class Connection implements Link, Exchange {
     else this.destroy(new Error('The connection was closed, because a cancel request did not get through'))
   }
 
-  #refusedWrite(): void {
-    if (!this.#askedForReadOnly) this.demoted = true
-  }
-
   #startWatchdog(): void {
     this.#watchdog ??= setTimeout(() => {
       this.destroy(new Error(`The connection was closed after ${PATIENCE_MILLIS} ms without an answer`))
@@ -244,28 +255,4 @@ export class Connection implements Link, Exchange {
     const listener = running?.listener ?? this.watcher?.heard
     listener?.(event, message)
   }
-}
-
-function asksForReadOnly({ scan, ours, text, values }: Statement): boolean {
-  if (scan.setsModes) return scan.commands.some(({ modes }) => modes?.readOnly)
-  if (ours) return values ? values.includes('transaction_read_only') : text.includes('transaction_read_only')
-  return scan.commands[0]?.verb === 'set' && /transaction_read_only/i.test(text)
-}
-
-/** For a client that tells us nothing but the error: a system error, or SQLSTATE classes 08 and 57P. */
-function isFatal(error: unknown): boolean {
-  return /^(08...|57P..|E[A-Z]{4,})$/.test(codeOf(error) ?? '')
-}
-
-/** For a client that does not show the server's status. In doubt, a transaction is open and failed. */
-function inferStatus(before: Status, { scan, answer }: Statement): Status {
-  let status = before
-  for (const { control } of scan.commands) {
-    if (control?.kind === 'commit' || control?.kind === 'rollback') {
-      if (answer === 'result' || (control.kind === 'commit' && scan.commands.length === 1)) status = 'idle'
-    } else if (control && control.kind !== 'savepoint' && control.kind !== 'release') {
-      status = 'in transaction'
-    }
-  }
-  return answer === 'error' && status !== 'idle' ? 'failed' : status
 }

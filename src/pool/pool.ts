@@ -1,7 +1,7 @@
 import { logPool } from '../diagnostics.js'
 import { DatabaseEnded, Overloaded } from '../errors.js'
 import { Queue, type Place } from '../queue.js'
-import { Connection, type Link } from './connection.js'
+import { Connection, newestConnectionId, type Link } from './connection.js'
 import { protocolOf, type Client } from './driver.js'
 import { FairQueue, type Claimant } from './fair-queue.js'
 import type { Release, Supplier } from './source.js'
@@ -65,6 +65,9 @@ const HOLDERS_NAMED = 20
 /** For a source with no known size. */
 const MOST_DUDS = 100
 
+/** Shared by all pools, so that a client gets our listeners once however many Databases use it. */
+const connections = new WeakMap<Client, Connection>()
+
 /** Decides who gets a source's connections, and sees that they are sound. The source owns their lives. */
 export class Pool implements Lending {
   readonly supplier: Supplier
@@ -72,9 +75,8 @@ export class Pool implements Lending {
   readonly #waiting = new FairQueue<Ticket>()
   /** Never more than `supplier.max`, so nobody waits inside the source, where we could not order them. */
   readonly #slots = new Queue<Ticket>()
-  readonly #connections = new WeakMap<Client, Connection>()
-  /** Rises when the server turns out to be read-only. Connections of an earlier one are replaced. */
-  #generation = 0
+  /** Connections up to this id existed when the server turned out to be read-only, and are replaced. */
+  #outdated = 0
   #ended = false
 
   constructor(supplier: Supplier, options: PoolOptions) {
@@ -171,13 +173,14 @@ export class Pool implements Lending {
   }
 
   #connectionOf(client: Client): Connection {
-    let connection = this.#connections.get(client)
+    let connection = connections.get(client)
     if (!connection) {
-      connection = new Connection(client, this.#options.prepare, this.#generation)
+      connection = new Connection(client)
       if (this.supplier.isNew(client)) connection.lastUsed = Date.now()
-      this.#connections.set(client, connection)
+      connections.set(client, connection)
       logPool('connection %d opened', connection.id)
     }
+    connection.prepares = this.#options.prepare
     return connection
   }
 
@@ -232,15 +235,15 @@ export class Pool implements Lending {
   #checkIn(connection: Connection, release: Release): void {
     connection.watcher = undefined
     connection.lastUsed = Date.now()
-    if (connection.demoted && connection.generation === this.#generation) this.#generation++
+    if (connection.demoted && connection.id > this.#outdated) this.#outdated = newestConnectionId()
     this.#retireIfOutdated(connection)
     // A function source may hand out the same object again, standing for a new connection.
-    if (connection.lost && !protocolOf(connection.client)) this.#connections.delete(connection.client)
+    if (connection.lost && !protocolOf(connection.client)) connections.delete(connection.client)
     release(connection.lost)
   }
 
   #retireIfOutdated(connection: Connection): void {
-    if (connection.generation === this.#generation) return
+    if (connection.id > this.#outdated) return
     connection.destroy(new Error('The connection was replaced, because its server has become read-only'))
   }
 }

@@ -116,7 +116,13 @@ class PgSupplier implements Supplier {
   }
 
   checkOut(done: CheckedOut): void {
-    this.pgPool.connect(done as never)
+    // A client keeps the callback that opened it for life, and must not keep that caller's session with it.
+    let waiting: CheckedOut | undefined = done
+    this.pgPool.connect((error, client, release) => {
+      const answer = waiting
+      waiting = undefined
+      answer?.(error, client as Client | undefined, release)
+    })
   }
 
   async openAside(): Promise<CustomConnection> {

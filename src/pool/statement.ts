@@ -91,7 +91,7 @@ export class Statement {
     })
   }
 
-  /** Tells the caller the recorded answer. Only the first of `settle` and `fail` counts. */
+  /** Tells the caller the recorded answer. Only the first telling counts. */
   settle(): void {
     const resolve = this.#resolve
     if (!resolve) return
@@ -104,6 +104,12 @@ export class Statement {
       this.#finish()
       resolve(this.outcome as never)
     }
+  }
+
+  /** Tells the caller that its connection failed or never came. */
+  reject(error: unknown): void {
+    this.record('error', error)
+    this.settle()
   }
 
   /** Fails a statement that is running. A Submittable is told only once the server has let go of it. */
@@ -130,9 +136,10 @@ export class Statement {
  * An error from the socket has a stack that ends there. Once the caller's promise follows this one,
  * V8 can trace through it to the `await`. Statements that succeed pay nothing for it.
  */
-async function rejectWithCallerStack(error: unknown): Promise<never> {
+export async function rejectWithCallerStack(error: unknown): Promise<never> {
   await Promise.resolve()
   await Promise.resolve()
-  if (error instanceof Error && Object.isExtensible(error)) Error.captureStackTrace(error)
+  if (error instanceof Error && Object.isExtensible(error))
+    Error.captureStackTrace(error, rejectWithCallerStack)
   throw error
 }

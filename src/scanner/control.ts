@@ -21,7 +21,8 @@ const FINISH = /^(commit|end|rollback|abort)(?: work| transaction)?(?: and no ch
 const NAMED = new RegExp(
   `^(?:(savepoint)|(release)(?: savepoint)?|rollback(?: work| transaction)? to(?: savepoint)?) ${NAME}$`,
 )
-const ANY = /^(?:begin|start|commit|end|rollback|abort|savepoint|release)(?: |$)|^prepare transaction '/
+const ANY =
+  /^(?:begin|start|commit|end|rollback|abort|savepoint|release)(?: |$)|^prepare transaction (?!as |\()/
 
 /** Reads a list of transaction modes. Gives `undefined` if the text is anything else. */
 export function parseModes(phrase: string): Modes | undefined {

@@ -1,5 +1,5 @@
 import { warn } from '../diagnostics.js'
-import { checkOptions, rules, type Rules } from '../options.js'
+import { checkOptions, isPlainObject, rules, type Rules } from '../options.js'
 import { isSource, type Source } from '../pool/source.js'
 
 export interface DatabaseOptions {
@@ -55,7 +55,15 @@ const RULES: Rules = {
   onError: rules.function,
 }
 
-export function resolveOptions(options: DatabaseOptions = {}): ResolvedOptions {
+export function resolveOptions(source: unknown, options: DatabaseOptions = {}): ResolvedOptions {
+  if (source !== undefined && !isSource(source)) {
+    throw new TypeError(
+      'createDatabase: the source must be a connection string, a config, a pool or a function',
+    )
+  }
+  // `pg` would ignore it without a word.
+  const misplaced = isPlainObject(source) && Object.keys(source).find((name) => Object.hasOwn(RULES, name))
+  if (misplaced) throw new TypeError(`createDatabase: option "${misplaced}" belongs in the second argument`)
   checkOptions('createDatabase', options, RULES)
   return {
     ...DEFAULTS,

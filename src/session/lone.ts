@@ -50,7 +50,7 @@ class Lone implements Borrower, Member {
   }
 
   refused(error: unknown): void {
-    this.#statement.fail(error)
+    this.#statement.reject(error)
     this.#leave()
   }
 
@@ -60,7 +60,8 @@ class Lone implements Borrower, Member {
       this.#hold.interrupt(reason, true)
     } else {
       this.#request?.release()
-      this.refused(reason)
+      this.#statement.fail(reason)
+      this.#leave()
     }
   }
 

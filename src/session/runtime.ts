@@ -4,7 +4,7 @@ import { checkFunction, checkOptions, rules, sessionRules } from '../options.js'
 import { PATIENCE_MILLIS } from '../pool/connection.js'
 import { Pool, type Lending } from '../pool/pool.js'
 import { Replica } from '../pool/replicas.js'
-import { isSource, openSource, type Source, type Supplier } from '../pool/source.js'
+import { openSource, type Source, type Supplier } from '../pool/source.js'
 import { Queue, type Place } from '../queue.js'
 import { Context, outside } from './als-context.js'
 import { resolveOptions, type DatabaseOptions, type ResolvedOptions } from './database-options.js'
@@ -43,18 +43,15 @@ export class Runtime {
   readonly #endTimers: NodeJS.Timeout[] = []
 
   constructor(source: Source | undefined, options: DatabaseOptions | undefined) {
-    if (source !== undefined && !isSource(source)) {
-      throw new TypeError(
-        'createDatabase: the source must be a connection string, a config, a pool or a function',
-      )
-    }
-    this.options = resolveOptions(options)
+    this.options = resolveOptions(source, options)
     const { acquireTimeoutMillis, maxWaiting, prepare, replicas } = this.options
     const open = (from: Source | undefined, connectTimeoutMillis: number): Pool =>
       new Pool(this.openSource(from, connectTimeoutMillis), { maxWaiting, prepare, outside })
     this.clock = new WaitClock(acquireTimeoutMillis)
     this.lending = this.pool = open(source, acquireTimeoutMillis)
-    this.replicas = replicas.map((replica) => new Replica(open(replica, PATIENCE_MILLIS / 3)))
+    this.replicas = replicas.map(
+      (replica, index) => new Replica(open(replica, PATIENCE_MILLIS), index, (error) => this.report(error)),
+    )
   }
 
   get ending(): boolean {

@@ -1,0 +1,27 @@
+import { codeOf } from '../errors.js'
+import type { Statement } from './statement.js'
+
+export type Status = 'idle' | 'in transaction' | 'failed'
+
+/** Reads the letter in a ReadyForQuery message. */
+export function statusOf(letter: string | null | undefined): Status {
+  return letter === 'T' ? 'in transaction' : letter === 'E' ? 'failed' : 'idle'
+}
+
+/** For a client that tells us nothing but the error: a system error, or SQLSTATE classes 08 and 57P. */
+export function isFatal(error: unknown): boolean {
+  return /^(08...|57P..|E[A-Z]{4,})$/.test(codeOf(error) ?? '')
+}
+
+/** For a client that does not show the server's status. In doubt, a transaction is open and failed. */
+export function inferStatus(before: Status, { scan, answer }: Statement): Status {
+  let status = before
+  for (const { control } of scan.commands) {
+    if (control?.kind === 'commit' || control?.kind === 'rollback') {
+      if (answer === 'result' || (control.kind === 'commit' && scan.commands.length === 1)) status = 'idle'
+    } else if (control && control.kind !== 'savepoint' && control.kind !== 'release') {
+      status = 'in transaction'
+    }
+  }
+  return answer === 'error' && status !== 'idle' ? 'failed' : status
+}
