@@ -31,7 +31,7 @@ function onlyImport(allowed, message) {
     from: `src/${part}`,
     except: allowed.filter((path) => path.startsWith(`${part}/`)).map((path) => path.slice(part.length + 1)),
   }))
-  const unshipped = ['dev', 'test', 'examples', 'bench'].map((from) => ({ from }))
+  const unshipped = ['dev', 'test', 'examples', 'bench', 'soak'].map((from) => ({ from }))
   const zones = [...parts, ...unshipped].map((zone) => ({ ...zone, target: 'src', message }))
   return { 'import-x/no-restricted-paths': ['error', { basePath: import.meta.dirname, zones }] }
 }
@@ -78,7 +78,7 @@ export default defineConfig(
   { files: ['**/*.cjs', '**/*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   { files: ['test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },
   {
-    files: ['{src,dev,examples,bench}/**/*.ts'],
+    files: ['{src,dev,examples,bench,soak}/**/*.ts'],
     ignores: ['**/*.test.ts'],
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
   },
