@@ -1,7 +1,7 @@
 import { readdir, readFile, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { QueryFileError, UnexpectedRowCount } from '../errors.js'
+import { codeOf, QueryFileError, UnexpectedRowCount } from '../errors.js'
 import { checkOptions, rules } from '../options.js'
 import { runtimeOf, type Runtime } from '../session/runtime.js'
 import { cursor } from './cursor.js'
@@ -92,13 +92,19 @@ function toFunction(runtime: Runtime, path: string, file: SqlFile, camelCase: bo
   }
 }
 
+function unlessDangling(error: unknown): undefined {
+  if (codeOf(error) !== 'ENOENT') throw error
+}
+
 async function loadFolder(runtime: Runtime, folder: string, camelCase: boolean): Promise<Row | undefined> {
   const found = new Map<string, { path: string; value: unknown }>()
   for (const entry of (await readdir(folder)).sort()) {
     if (entry.startsWith('.')) continue
     const path = join(folder, entry)
     let value: unknown
-    if ((await stat(path)).isDirectory()) value = await loadFolder(runtime, path, camelCase)
+    // A link that leads nowhere matters only if it is named like a query, and then reading it fails.
+    if ((await stat(path).catch(unlessDangling))?.isDirectory())
+      value = await loadFolder(runtime, path, camelCase)
     else if (/\.sql$/i.test(entry))
       value = toFunction(runtime, path, parseSqlFile(path, await readFile(path)), camelCase)
     if (!value) continue
@@ -124,6 +130,7 @@ export async function loadQueries(
   const runtime = runtimeOf('loadQueries', db)
   checkOptions('loadQueries', options, { camelCase: rules.boolean })
   const path = folder instanceof URL ? fileURLToPath(folder) : folder
+  if (typeof path !== 'string') throw new TypeError('loadQueries: the folder must be a path or a file URL')
   const queries = await loadFolder(runtime, path, options?.camelCase ?? false)
   if (!queries) throw new QueryFileError(`${path}: the folder holds no .sql file.`)
   return queries

@@ -24,17 +24,30 @@ function encodingOf([first, second]: Buffer): string {
   return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
 }
 
-function decode(path: string, bytes: Buffer): string {
-  let text = '\0'
+function decodesCleanly(encoding: string, bytes: Buffer): boolean {
   try {
-    text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes)
+    // UTF-32 decodes as UTF-16 that is full of NULs.
+    return !new TextDecoder(encoding, { fatal: true }).decode(bytes).includes('\0')
   } catch {
-    // Reported below, along with UTF-32, which decodes as UTF-16 full of NULs.
+    return false
   }
-  if (text.includes('\0')) throw problem(path, 'it is not UTF-8 or UTF-16 text. Save it as UTF-8.')
-  // Tools may leave a second byte-order mark, and old ones an end-of-file character.
-  // eslint-disable-next-line no-control-regex
-  return text.replace(/^\ufeff+|\x1a$/g, '').replace(/\r+\n|\r/g, '\n')
+}
+
+function lineAt(text: string, at: number): number {
+  return text.slice(0, at).split('\n').length
+}
+
+function decode(path: string, bytes: Buffer): string {
+  const encoding = encodingOf(bytes)
+  const text = new TextDecoder(encoding)
+    .decode(bytes)
+    // Tools may leave a second byte-order mark, and old ones an end-of-file character.
+    // eslint-disable-next-line no-control-regex
+    .replace(/^\ufeff+|\x1a$/g, '')
+    .replace(/\r+\n|\r/g, '\n')
+  if (decodesCleanly(encoding, bytes)) return text
+  const line = lineAt(text, text.search(/[\0\ufffd]/))
+  throw problem(path, `it is not UTF-8 or UTF-16 text (see line ${line}). Save it as UTF-8.`)
 }
 
 function shapeOf(path: string, comments: string[]): SqlFile['returns'] {
@@ -81,7 +94,7 @@ export function parseSqlFile(path: string, bytes: Buffer): SqlFile {
   const { commands, hasControl } = scan(source)
   if (commands.length === 0) throw problem(path, 'it is empty. Write a query in it, or remove it.')
   if (tokens.at(-1)!.kind === 'unterminated') {
-    const line = source.slice(0, tokens.at(-1)!.start).split('\n').length
+    const line = lineAt(source, tokens.at(-1)!.start)
     throw problem(path, `the quote or comment that opens on line ${line} is never closed.`)
   }
   if (hasControl)
