@@ -14,11 +14,12 @@ export class Refusal extends Error {
 export const answerError: ErrorRequestHandler = (error: Error & { status?: number }, req, res, _next) => {
   // Express and its body parser mark the client's faults with a status too.
   const { status = 500 } = error
+  const inDoubt = error instanceof CommitOutcomeUnknown && req.method === 'POST'
   const clientLeft = req.socket.destroyed && !res.errored
   if (status >= 500 && !clientLeft) console.error(`${req.method} ${req.path} failed: ${describe(error)}`)
 
   if (res.headersSent) res.destroy()
-  else if (error instanceof CommitOutcomeUnknown) res.status(502).json(unknownOutcome(res))
+  else if (inDoubt) res.status(502).json(unknownOutcome(res))
   else if (status < 500) res.status(status).json({ error: reasonFor(error) })
   else if (status === 503) res.status(503).json({ error: 'The bank is busy or closing. Try again shortly.' })
   else if (status === 504) res.status(504).json({ error: 'The request took too long and was stopped.' })
