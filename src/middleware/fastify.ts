@@ -1,5 +1,20 @@
 import { STATUS_CODES } from 'node:http'
-import type { FastifyPluginCallback, FastifyReply, FastifyRequest, RouteHandlerMethod } from 'fastify'
+import type {
+  ContextConfigDefault,
+  FastifyBaseLogger,
+  FastifyPluginCallback,
+  FastifyReply,
+  FastifyRequest,
+  FastifySchema,
+  FastifyTypeProvider,
+  FastifyTypeProviderDefault,
+  RawReplyDefaultExpression,
+  RawRequestDefaultExpression,
+  RawServerBase,
+  RawServerDefault,
+  RouteGenericInterface,
+  RouteHandlerMethod,
+} from 'fastify'
 import { AmbientError } from '../errors.js'
 import type { Database } from '../types.js'
 import {
@@ -85,11 +100,20 @@ export function session(
  *   return placeOrder(request.body)
  * }))
  */
-export function transactional<Handler extends (request: never, reply: never) => unknown = RouteHandlerMethod>(
+export function transactional<
+  Server extends RawServerBase = RawServerDefault,
+  Request extends RawRequestDefaultExpression<Server> = RawRequestDefaultExpression<Server>,
+  Reply extends RawReplyDefaultExpression<Server> = RawReplyDefaultExpression<Server>,
+  Route extends RouteGenericInterface = RouteGenericInterface,
+  Config = ContextConfigDefault,
+  Schema extends FastifySchema = FastifySchema,
+  Provider extends FastifyTypeProvider = FastifyTypeProviderDefault,
+  Logger extends FastifyBaseLogger = FastifyBaseLogger,
+>(
   db: Database,
-  handler: Handler,
+  handler: RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>,
   options?: PerRequest<FastifyRequest, RequestTransactionOptions>,
-): Handler
+): RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>
 export function transactional(
   db: Database,
   handler: RouteHandlerMethod,

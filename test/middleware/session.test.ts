@@ -4,12 +4,15 @@ import http from 'node:http'
 import { Readable } from 'node:stream'
 import { describe, test } from 'node:test'
 import { setImmediate } from 'node:timers/promises'
+import { SEND } from '../support/database.js'
 import { deferred, until } from '../support/wait.js'
 import { start } from './client.js'
 import { notesDatabase } from './notes.js'
 import { FRAMEWORKS } from './servers.js'
 
 const { server, write, stored, idle, untilSleeping } = await notesDatabase()
+
+const needsPool = { skip: SEND === 'custom' && 'a bare function source has no queue and cannot cancel' }
 
 /** `end` waits for every session, and aborts those that outlast its timeout. */
 async function assertSessionEnds(db, session) {
@@ -264,21 +267,25 @@ for (const { name, serve } of FRAMEWORKS) {
 
     for (const transaction of [undefined, {}]) {
       const where = transaction ? 'in a transaction' : 'on its own'
-      test(`cancelOnDisconnect stops a statement ${where} on the server and frees its slot`, async (t) => {
-        const db = server.open(t, { max: 1 })
-        const app = await serve(t, {
-          db,
-          session: { cancelOnDisconnect: true, signal: new AbortController().signal },
-          transaction,
-          handler: () => db.query('SELECT pg_sleep(30)'),
-        })
-        const call = app.start()
-        await untilSleeping(1)
-        call.leave()
-        await untilSleeping(0)
-        await idle(db)
-        assert.equal((await until(() => app.errors[0])).name, 'AbortError')
-      })
+      test(
+        `cancelOnDisconnect stops a statement ${where} on the server and frees its slot`,
+        needsPool,
+        async (t) => {
+          const db = server.open(t, { max: 1 })
+          const app = await serve(t, {
+            db,
+            session: { cancelOnDisconnect: true, signal: new AbortController().signal },
+            transaction,
+            handler: () => db.query('SELECT pg_sleep(30)'),
+          })
+          const call = app.start()
+          await untilSleeping(1)
+          call.leave()
+          await untilSleeping(0)
+          await idle(db)
+          assert.equal((await until(() => app.errors[0])).name, 'AbortError')
+        },
+      )
     }
 
     test('cancelOnDisconnect leaves alone what follows a complete response', async (t) => {
@@ -327,7 +334,7 @@ for (const { name, serve } of FRAMEWORKS) {
       assert.doesNotMatch(reply.text, /private/)
     })
 
-    test('Overloaded is a 503', async (t) => {
+    test('Overloaded is a 503', needsPool, async (t) => {
       const db = server.open(t, { max: 1 }, { maxWaiting: 1 })
       const app = await serve(t, { db, handler: (x) => db.query('SELECT 1').then(() => x.send('ok')) })
       await db.run(async () => {
