@@ -5,8 +5,8 @@ import { connected } from '../atomic/manual.js'
 import { runIn } from '../atomic/run.js'
 import { NoSessionAvailable, TransactionClosed } from '../errors.js'
 import { checkFunction } from '../options.js'
-import { Context } from '../session/als-context.js'
 import type { Scope } from '../session/scope.js'
+import { activeDomain, checkDomain, subdomainOf, type Domain } from './compat-domain.js'
 import { outcomeOf, type Callbacks, type Operation } from './compat-options.js'
 
 /** A session of pg-db-session: a domain's, a transaction's or an atomic's. */
@@ -20,7 +20,7 @@ export interface CompatSession {
   ): Promise<Awaited<Result>>
   /** Calls `fn(...args)` in a savepoint, and in a new transaction if there is none. */
   atomic<Args extends unknown[], Result>(fn: (...args: Args) => Result, args?: Args): Promise<Awaited<Result>>
-  /** Makes this the session of `domain`. */
+  /** Makes this the session of `domain` too. */
   assign(domain: object): void
 }
 
@@ -33,51 +33,75 @@ export interface Installation {
 
 /** One request for a connection or a turn, as the callbacks are told of it. */
 interface Watched {
+  /** Resolves once the turn before it has had its Finish, which may be told a little after its end. */
+  readonly mayStart: Promise<void> | undefined
   start(): void
   finish(error: unknown): void
 }
 
-const byDomain = new WeakMap<object, DomainSession>()
-/** A transaction follows the async context, until the code enters another domain that has a session. */
-const entered = new Context<{ session: DomainSession; domain: unknown }>()
-
-function activeDomain(): object | undefined {
-  return (process as { domain?: object | null }).domain ?? undefined
+/** A call of the user's function. The callbacks are given `fn` and `args`. */
+interface Call {
+  readonly fn: Operation
+  readonly args: unknown[]
+  readonly body: (session: DomainSession) => unknown
 }
+
+const byDomain = new WeakMap<Domain, DomainSession>()
 
 export function currentSession(): DomainSession {
   const domain = activeDomain()
-  const inner = entered.current
-  const session = (domain && domain !== inner?.domain && byDomain.get(domain)) || inner?.session
+  const session = domain && byDomain.get(domain)
+  if (session?.closed) throw closed()
   if (session) return session
   throw new NoSessionAvailable(
     'There is no session here. Run this inside a domain that was given to install().',
   )
 }
 
+function closed(): TransactionClosed {
+  return new TransactionClosed(
+    'The transaction that this work belongs to has ended. Await the work inside the transaction.',
+  )
+}
+
+function checkCall(where: string, fn: unknown, args: unknown): void {
+  checkFunction(where, fn)
+  if (!Array.isArray(args)) throw new TypeError(`${where}: the arguments must be an array`)
+}
+
 export class DomainSession implements CompatSession {
   readonly #scope: Scope
+  readonly #domain: Domain
   readonly #installation: Installation
+  #lastTurnFinished: Promise<void> | undefined
 
-  constructor(scope: Scope, installation: Installation) {
+  constructor(scope: Scope, domain: Domain, installation: Installation) {
     this.#scope = scope
+    this.#domain = domain
     this.#installation = installation
   }
 
+  get closed(): boolean {
+    return this.#scope instanceof Block && !this.#scope.accepts
+  }
+
   assign(domain: object): void {
-    if (typeof domain !== 'object' || domain === null) throw new TypeError('The domain must be a Node domain')
+    checkDomain('assign', domain)
     byDomain.set(domain, this)
   }
 
   async getConnection(): ReturnType<CompatSession['getConnection']> {
+    if (this.closed) throw closed()
     const watched = this.#watch()
     try {
       const client = await borrow(this.#scope, 'exclusive')
       const { release } = client
+      client.query = client.query.bind(client)
       client.release = (error): void => {
         release(error)
         watched.finish(error)
       }
+      await watched.mayStart
       watched.start()
       return { connection: client as unknown as pg.PoolClient, release: client.release }
     } catch (error) {
@@ -86,36 +110,37 @@ export class DomainSession implements CompatSession {
     }
   }
 
-  transaction<Result>(fn: Operation, args: unknown[] = [], self?: unknown): Promise<Result> {
-    const call = (): unknown => fn.apply(self, args)
-    return this.#transaction(fn, args, call) as Promise<Result>
+  async transaction<Result>(fn: Operation, args: unknown[] = [], self?: unknown): Promise<Result> {
+    checkCall('transaction', fn, args)
+    return this.#inTransaction({ fn, args, body: () => fn.apply(self, args) }) as Promise<Result>
   }
 
-  atomic<Result>(fn: Operation, args: unknown[] = [], self?: unknown): Promise<Result> {
-    const inTransaction = (session: DomainSession): unknown =>
-      session.#open('Atomic', fn, args, () => fn.apply(self, args))
-    return this.#transaction(fn, args, inTransaction) as Promise<Result>
+  async atomic<Result>(fn: Operation, args: unknown[] = [], self?: unknown): Promise<Result> {
+    checkCall('atomic', fn, args)
+    const call: Call = { fn, args, body: () => fn.apply(self, args) }
+    return this.#inTransaction({ fn, args, body: (inner) => inner.#open('Atomic', call) }) as Promise<Result>
   }
 
-  async #transaction(
-    fn: Operation,
-    args: unknown[],
-    body: (session: DomainSession) => unknown,
-  ): Promise<unknown> {
-    checkFunction('transaction', fn)
-    const scope = this.#scope
-    if (!(scope instanceof Block)) return this.#open('Transaction', fn, args, body)
-    if (!scope.accepts) throw new TransactionClosed()
-    return this.#enter(() => body(this))
+  #inTransaction(call: Call): Promise<unknown> {
+    if (this.closed) throw closed()
+    return this.#scope instanceof Block ? this.#enter(call) : this.#open('Transaction', call)
   }
 
-  async #open(
-    kind: 'Transaction' | 'Atomic',
-    fn: Operation,
-    args: unknown[],
-    body: (session: DomainSession) => unknown,
-  ): Promise<unknown> {
+  /** A domain that has this session already, through `assign`, stays the active one. */
+  #enter({ body }: Call): Promise<unknown> {
+    const run = (): Promise<unknown> => new Promise((resolve) => resolve(body(this)))
+    return this.#nearestDomain().run(run)
+  }
+
+  #nearestDomain(): Domain {
+    const active = activeDomain()
+    return active && byDomain.get(active) === this ? active : this.#domain
+  }
+
+  async #open(kind: 'Transaction' | 'Atomic', call: Call): Promise<unknown> {
+    const { fn, args } = call
     const { on } = this.#installation
+    const domain = this.#nearestDomain()
     const baton = {}
     const watched = this.#watch()
     let child: DomainSession | undefined
@@ -124,27 +149,31 @@ export class DomainSession implements CompatSession {
     const run = async (): Promise<unknown> => {
       const block = this.#scope.session.runtime.context.current as Block
       await connected(block, false)
+      await watched.mayStart
       watched.start()
       on[`on${kind}Start`](baton, fn, args)
-      const session = (child = new DomainSession(block, this.#installation))
-      on.onSubsessionStart(this, session)
+      child = new DomainSession(block, subdomainOf(domain), this.#installation)
+      child.assign(child.#domain)
+      on.onSubsessionStart(this, child)
       await connected(block, true)
-      return session.#enter(() => body(session))
+      return child.#enter(call)
     }
-    const [result] = await Promise.allSettled([
-      new Promise((resolve) => resolve(runIn(this.#scope, 'atomic', run, {}, fn.name))),
-    ])
+    const finish = (result: PromiseSettledResult<unknown>): void => {
+      if (child) on.onSubsessionFinish(this, child)
+      on[`on${kind}Finish`](baton, fn, args, outcomeOf(result))
+      watched.finish(result.status === 'rejected' ? result.reason : undefined)
+    }
 
-    if (child) on.onSubsessionFinish(this, child)
-    on[`on${kind}Finish`](baton, fn, args, outcomeOf(result))
-    watched.finish(undefined)
-    if (result.status === 'rejected') throw result.reason
-    return result.value
-  }
-
-  #enter(fn: () => unknown): Promise<unknown> {
-    const here = { session: this, domain: activeDomain() }
-    return new Promise((resolve, reject) => entered.settle(here, fn, resolve, reject))
+    try {
+      const value = await (kind === 'Atomic'
+        ? runAndRelease(this.#scope as Block, run, fn.name)
+        : runIn(this.#scope, 'transaction', run, {}, fn.name))
+      finish({ status: 'fulfilled', value })
+      return value
+    } catch (reason) {
+      finish({ status: 'rejected', reason })
+      throw reason
+    }
   }
 
   #watch(): Watched {
@@ -154,9 +183,13 @@ export class DomainSession implements CompatSession {
     const counts = Number(subject === 'Connection')
     const baton = {}
     let state: 'waiting' | 'started' | 'finished' = 'waiting'
+    const mayStart = this.#lastTurnFinished
+    let finished: (() => void) | undefined
+    if (!counts) this.#lastTurnFinished = new Promise((resolve) => (finished = resolve))
     installation.waiting += counts
     on[`on${subject}Request`](baton)
     return {
+      mayStart,
       start(): void {
         state = 'started'
         installation.waiting -= counts
@@ -167,8 +200,20 @@ export class DomainSession implements CompatSession {
         if (state === 'waiting') installation.waiting -= counts
         state = 'finished'
         on[`on${subject}Finish`](baton, error)
+        finished?.()
         if (counts && installation.waiting === 0) on.onSessionIdle()
       },
     }
   }
+}
+
+/** The core would send RELEASE with the next statement, or never. pg-db-session sends it before it settles. */
+async function runAndRelease(parent: Block, fn: () => unknown, name: string): Promise<unknown> {
+  const running = runIn(parent, 'atomic', fn, {}, name)
+  // Queued now, so that it comes ahead of whatever asks for the next turn.
+  const released = connected(parent, true).catch(() => {})
+  const value = await running
+  await released
+  if (parent.line.failure) throw parent.line.failure.error
+  return value
 }
