@@ -3,6 +3,7 @@ import type { Link } from '../pool/connection.js'
 import type { Claim, Lending } from '../pool/pool.js'
 import type { Lease } from '../session/lease.js'
 import { SandboxLink, type Shared } from './sandbox-link.js'
+import { RELEASE } from './sandbox-sql.js'
 
 interface Waiter {
   readonly link: SandboxLink
@@ -19,8 +20,7 @@ function closed(): TransactionClosed {
 export class SandboxPool implements Lending, Shared {
   readonly real: Link
   readonly #timeoutMillis: number
-  /** What puts back the settings that the connection had, in order. */
-  readonly #reset: Set<string>
+  readonly #commitText: string
   /** Those with a savepoint open, outermost first. Only the last may send. */
   #open: SandboxLink[] = []
   #waiting: Waiter[] = []
@@ -28,9 +28,9 @@ export class SandboxPool implements Lending, Shared {
   #state: 'open' | 'closed' = 'open'
   #whenIdle: (() => void) | undefined
 
-  constructor(real: Link, reset: string[], timeoutMillis: number) {
+  constructor(real: Link, commitText: string, timeoutMillis: number) {
     this.real = real
-    this.#reset = new Set(reset)
+    this.#commitText = commitText
     this.#timeoutMillis = timeoutMillis
   }
 
@@ -48,7 +48,8 @@ export class SandboxPool implements Lending, Shared {
   }
 
   describe(): string {
-    const holders = this.#open.map(({ lease }) => lease.describe()).join('; ') || 'nobody'
+    const links = new Set(this.#sending ? [...this.#open, this.#sending] : this.#open)
+    const holders = [...links].map(({ lease }) => lease.describe()).join('; ') || 'nobody'
     return `The sandbox runs one transaction at a time. Held by: ${holders}.`
   }
 
@@ -58,10 +59,13 @@ export class SandboxPool implements Lending, Shared {
       const abort = (): void => waiter.finish({ reason: signal!.reason })
       const expire = (): void => {
         const waited = `"${link.lease.session.name}" waited ${this.#timeoutMillis} ms for the sandbox's connection.`
-        waiter.finish({ reason: new AcquireTimeout(`${waited} ${this.describe()}`) })
+        const reason = new AcquireTimeout(`${waited} ${this.describe()}`)
+        if (!link.hasSavepoint) return waiter.finish({ reason })
+        // This one must get its turn, or nobody else ever would. Those that run inside it make way.
+        for (const inner of this.#open.slice(this.#open.indexOf(link) + 1)) inner.destroy(reason)
+        timer.refresh()
       }
-      // One that has a savepoint open must get its turn, or nobody else ever would.
-      const timer = link.status === 'idle' ? setTimeout(expire, this.#timeoutMillis) : undefined
+      const timer = setTimeout(expire, this.#timeoutMillis)
       const waiter: Waiter = {
         link,
         finish: (error) => {
@@ -81,17 +85,13 @@ export class SandboxPool implements Lending, Shared {
   leave(link: SandboxLink): void {
     this.#sending = undefined
     this.#open = this.#open.filter((other) => other !== link)
-    if (link.status !== 'idle') this.#open.push(link)
+    if (link.hasSavepoint) this.#open.push(link)
     this.#serve()
   }
 
-  resetFor(link: SandboxLink): string {
-    return this.#open.some((other) => other !== link) ? '' : [...this.#reset].join('\n; ')
-  }
-
-  remember(text: string): void {
-    this.#reset.delete(text)
-    this.#reset.add(text)
+  /** Inside another's transaction, the checks and the settings are still that one's. */
+  commitText(link: SandboxLink): string {
+    return this.#open.some((other) => other !== link) ? RELEASE : this.#commitText
   }
 
   /** Refuses all further work. Resolves once the real connection is free. */
@@ -114,13 +114,13 @@ export class SandboxPool implements Lending, Shared {
   }
 
   /**
-   * A transaction may be waiting for work that it detached, and a cursor for its loop's body. Those run
-   * inside it. Everything else waits, since a rollback of the outer one would undo it.
+   * A transaction may be waiting for work that it detached, or for the rows of its session's cursor. Those
+   * run inside it. Everything else waits, since it would see uncommitted rows and be undone by a rollback.
    */
   #mayEnter(link: SandboxLink): boolean {
     const top = this.#open.at(-1)
     if (!top || top === link) return true
     if (this.#open.includes(link) || link.lease.session !== top.lease.session) return false
-    return top.onlyReadsCursor || link.lease.beside === top.lease.borrower
+    return link.onlyFetches || link.lease.beside === top.lease.borrower
   }
 }

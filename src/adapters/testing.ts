@@ -1,21 +1,18 @@
-import pg from 'pg'
 import { AcquireTimeout, DatabaseEnded, NestedTransaction } from '../errors.js'
 import type { Link } from '../pool/connection.js'
 import { Claimant } from '../pool/fair-queue.js'
 import type { Claim, Pool } from '../pool/pool.js'
-import { runtimeOf } from '../session/runtime.js'
+import { Statement } from '../pool/statement.js'
+import { runtimeOf, type Runtime } from '../session/runtime.js'
 import type { Database } from '../types.js'
-import { execute } from './sandbox-link.js'
 import { SandboxPool } from './sandbox-pool.js'
+import { commitTextFor, execute } from './sandbox-sql.js'
 
 /** A transaction that holds all of a Database's work. Disposing of it rolls it back. */
 export interface Sandbox extends AsyncDisposable {
   /** Undoes everything since `sandbox()`, and puts the Database back on its pool. A second call does nothing. */
   rollback(): Promise<void>
 }
-
-const SESSION_SETTINGS = `SELECT name, setting FROM pg_settings WHERE source = 'session' AND name NOT LIKE 'transaction%'
-  UNION ALL SELECT 'role', current_setting('role')`
 
 const inUse = new WeakSet<Database>()
 
@@ -43,15 +40,33 @@ function take(pool: Pool, timeoutMillis: number): Promise<{ real: Link; giveBack
   })
 }
 
-/** Begins the sandbox's transaction, and gives the SQL that restores the settings it began with. */
-async function begin(real: Link): Promise<string[]> {
-  const { rows } = await execute<pg.QueryResult<{ name: string; setting: string }>>(real, SESSION_SETTINGS)
-  await execute(real, 'BEGIN')
-  const restore = rows.map(
-    ({ name, setting }) =>
-      `SELECT set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(setting)}, false)`,
-  )
-  return ['RESET ROLE', 'RESET ALL', ...restore]
+/** Begins the sandbox's transaction and lends from it. Gives the function that ends it. */
+async function open(runtime: Runtime): Promise<() => Promise<void>> {
+  const { acquireTimeoutMillis } = runtime.options
+  const { real, giveBack } = await take(runtime.pool, acquireTimeoutMillis)
+  const undo = (): Promise<void> =>
+    new Promise((resolve) => {
+      const answered = (): void => {
+        if (real.status !== 'idle') real.destroy(new Error('ROLLBACK failed'))
+        giveBack()
+        resolve()
+      }
+      real.send([Statement.control('ROLLBACK')], answered, true)
+    })
+
+  try {
+    await execute(real, 'BEGIN')
+    const shared = new SandboxPool(real, await commitTextFor(real), acquireTimeoutMillis)
+    runtime.lending = shared
+    return async () => {
+      await shared.close()
+      await undo()
+      runtime.lending = runtime.pool
+    }
+  } catch (error) {
+    await undo()
+    throw error
+  }
 }
 
 /**
@@ -70,31 +85,20 @@ export async function sandbox(db: Database): Promise<Sandbox> {
     )
   }
   inUse.add(db)
-  const { acquireTimeoutMillis } = runtime.options
-  let taken: Awaited<ReturnType<typeof take>> | undefined
-  let shared: SandboxPool | undefined
+  const opening = open(runtime)
   let ending: Promise<void> | undefined
-
   const end = async (): Promise<void> => {
-    await shared?.close()
-    if (taken) {
-      const { real, giveBack } = taken
-      await execute(real, 'ROLLBACK').catch((error) => real.destroy(error as Error))
-      giveBack()
-    }
-    runtime.lending = runtime.pool
+    const close = await opening.catch(() => undefined)
+    await close?.()
     runtime.closers.delete(rollback)
     inUse.delete(db)
   }
   const rollback = (): Promise<void> => (ending ??= end())
+  runtime.closers.add(rollback)
 
-  try {
-    taken = await take(runtime.pool, acquireTimeoutMillis)
-    runtime.lending = shared = new SandboxPool(taken.real, await begin(taken.real), acquireTimeoutMillis)
-  } catch (error) {
+  await opening.catch(async (error) => {
     await rollback()
     throw error
-  }
-  runtime.closers.add(rollback)
+  })
   return { rollback, [Symbol.asyncDispose]: rollback }
 }
