@@ -114,7 +114,7 @@ export abstract class Block implements Scope, Driver, Waiting {
 
   /** A function joins it: the block stays open until `leave`. */
   join(): void {
-    this.#arrivals++
+    this.#arrive()
     this.#guests++
   }
 
@@ -202,6 +202,7 @@ export abstract class Block implements Scope, Driver, Waiting {
   /** Notes new work, and tells whether the connection is free for it. */
   #arrive(): boolean {
     this.#arrivals++
+    if (this.state === 'draining') this.#quietTurns = 2
     if (this.#isIdle()) return true
     // Callers that overlap may be answered together, and one may be about to go on when the other ends.
     this.#quietTurns ||= 1

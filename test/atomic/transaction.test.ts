@@ -110,6 +110,17 @@ test('a helper that is answered together with the last awaited statement still f
   assert.deepEqual(await stored(), [1, 2, 3])
 })
 
+test('a helper that starts a few promises after the function has returned is not cut in half', async (t) => {
+  const db = server.open(t)
+  const helper = async () => {
+    for (let i = 0; i < 10; i++) await null
+    await insert(db, 1)
+    await insert(db, 2)
+  }
+  await transact(db, () => void helper())
+  assert.deepEqual(await stored(), [1, 2])
+})
+
 test('an error in work that was not awaited rolls everything back', async (t) => {
   const db = server.open(t)
   const error = await rejection(
