@@ -1,0 +1,47 @@
+import { median, rotated, table, whole, withSpread, Worker, type Sections, type Setup } from './harness.js'
+
+interface Run {
+  rowsPerSecond: number
+  peakMegabytes: number
+}
+
+/** A new process each time, so that its peak memory is this run's. */
+async function runOnce(setup: Setup, node: string, side: string, work: string, rows: number): Promise<Run> {
+  const worker = await Worker.start('streams', side, node, setup)
+  const run = await worker.call<Run>('run', work, rows)
+  await worker.stop()
+  await setup.admin.query('TRUNCATE sink')
+  return run
+}
+
+export async function streams(setup: Setup): Promise<Sections> {
+  const lines: string[][] = []
+  for (const [major, node] of setup.nodes) {
+    for (const work of ['cursor', 'copyFrom', 'copyTo']) {
+      for (const rows of [1e6, 1e7]) {
+        const runs = { ours: [] as Run[], direct: [] as Run[] }
+        for (let round = 0; round < (rows > 1e6 ? Math.min(setup.rounds, 3) : setup.rounds); round++) {
+          for (const [side, list] of rotated(Object.entries(runs), round))
+            list.push(await runOnce(setup, node, side, work, rows))
+        }
+        const [ours, direct] = Object.values(runs).map((list) => list.map((run) => run.rowsPerSecond)) as [
+          number[],
+          number[],
+        ]
+        const peaks = Object.values(runs).map((list) => whole(median(list.map((run) => run.peakMegabytes))))
+        const ratio = `${(median(ours) / median(direct)).toFixed(2)}x`
+        lines.push([
+          `${work}, Node ${major}`,
+          whole(rows),
+          withSpread(ours),
+          ratio,
+          `${peaks[0]} (${peaks[1]})`,
+        ])
+        console.error(lines.at(-1)!.join('  '))
+      }
+    }
+  }
+  return {
+    streams: table(['Work', 'Rows', 'Rows a second', 'Against direct use', 'Peak MB (direct)'], lines),
+  }
+}
