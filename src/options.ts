@@ -93,6 +93,8 @@ export function checkOptions(where: string, options: unknown, known: Rules): voi
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw new TypeError(`${where}: the options must be an object`)
   }
+  // It has no keys, so it would pass for no options, and the work would run without its settings.
+  if (options instanceof Promise) throw new TypeError(`${where}: the options are a promise. Await it first.`)
   for (const name of Object.keys(options)) {
     const rule = Object.hasOwn(known, name) ? known[name] : undefined
     if (rule === undefined) {

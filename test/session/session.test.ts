@@ -155,6 +155,14 @@ test('a bad session option is a TypeError that names it', async (t) => {
   }
 })
 
+test('options that were not awaited are refused, not taken for none', async (t) => {
+  const options: any = Promise.resolve({ settings: { 'app.tenant': '7' } })
+  await assert.rejects(
+    server.open(t).run(() => assert.fail('ran'), options),
+    /promise/,
+  )
+})
+
 test('a finished session can be collected, even the one that opened the connection', async (t) => {
   setFlagsFromString('--expose-gc')
   const gc = runInNewContext('gc')
