@@ -84,6 +84,17 @@ function* namedParameters(text: string, tokens: Token[]): Generator<Token> {
   }
 }
 
+/** Pasting brings these in. PostgreSQL would read one as part of a name, or fail with an error that hides it. */
+function refuseInvisible(path: string, source: string, tokens: Token[]): void {
+  for (const { kind, start, end } of tokens) {
+    if (kind !== 'word' && kind !== 'symbol') continue
+    const found = /[\p{Cc}\p{Z}\u200b\u200e\u200f\u2060\ufeff]/u.exec(source.slice(start, end))?.[0]
+    if (!found) continue
+    const code = found.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')
+    throw problem(path, `line ${lineAt(source, start)} has the invisible character U+${code}. Retype it.`)
+  }
+}
+
 export function parseSqlFile(path: string, bytes: Buffer): SqlFile {
   const source = decode(path, bytes)
   const all = [...tokenize(source)]
@@ -97,6 +108,7 @@ export function parseSqlFile(path: string, bytes: Buffer): SqlFile {
     const line = lineAt(source, tokens.at(-1)!.start)
     throw problem(path, `the quote or comment that opens on line ${line} is never closed.`)
   }
+  refuseInvisible(path, source, tokens)
   if (hasControl)
     throw problem(path, 'it holds transaction control. Call it inside db.transaction() instead.')
 

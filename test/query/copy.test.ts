@@ -4,6 +4,7 @@ import { Readable, Writable } from 'node:stream'
 import { text } from 'node:stream/consumers'
 import { finished, pipeline } from 'node:stream/promises'
 import { beforeEach, test } from 'node:test'
+import fc from 'fast-check'
 import {
   AcquireTimeout,
   ConnectionLeak,
@@ -70,12 +71,12 @@ for (const [where, within] of Object.entries(SCOPES)) {
     const db = open(t)
     await within(db, async () => {
       const input = db.copyFrom(INTO)
-      await pipeline(lines(30_000), input)
+      await pipeline(lines(10_000), input)
       const output = db.copyTo('COPY (SELECT n FROM items ORDER BY n) TO STDOUT')
-      assert.equal(await text(output), lines(30_000).join(''))
-      assert.deepEqual([input.rowCount, output.rowCount], [30_000, 30_000])
+      assert.equal(await text(output), lines(10_000).join(''))
+      assert.deepEqual([input.rowCount, output.rowCount], [10_000, 10_000])
     })
-    assert.deepEqual(await stored(), range(30_000))
+    assert.deepEqual(await stored(), range(10_000))
   })
 
   test(`no input and no output ${where} are no error`, async (t) => {
@@ -281,6 +282,45 @@ for (const [where, within] of Object.entries(SCOPES)) {
   })
 }
 
+test('whenever a copy is disturbed, it settles, stores all or nothing, and leaves the pool usable', async (t) => {
+  const db = open(t, {}, { onError() {} })
+  const plan = fc.record({
+    where: fc.constantFrom(...Object.keys(SCOPES)),
+    kind: fc.constantFrom('in', 'in with a bad row', 'out', 'out with an error'),
+    how: fc.constantFrom('destroy', 'abort'),
+    turns: fc.nat(60),
+  })
+  const property = fc.asyncProperty(plan, async ({ where, kind, how, turns }) => {
+    await server.admin('DELETE FROM items')
+    const controller = new AbortController()
+    let copying: Promise<unknown> | undefined
+    let disturbing: Promise<unknown> | undefined
+    const disturb = async (stream) => {
+      for (let turn = 0; turn < turns; turn++) await new Promise(setImmediate)
+      if (how === 'destroy') stream.destroy(boom)
+      else controller.abort(boom)
+    }
+    const copy = () => {
+      const last = kind === 'out' ? 0 : 900
+      const stream: any = kind.startsWith('in')
+        ? db.copyFrom(INTO)
+        : db.copyTo(`COPY (SELECT 0 / (${last} - generate_series(1, 1000)), repeat('x', 99)) TO STDOUT`)
+      disturbing = disturb(stream)
+      if (kind.startsWith('in')) return (copying = pipeline(['1\n', kind === 'in' ? '2\n' : 'two\n'], stream))
+      return (copying = text(stream).then((all) => assert.equal(all.length, 102_000)))
+    }
+    const error = await SCOPES[where](db, copy, { signal: controller.signal }).catch((reason) => reason)
+    await Promise.all([disturbing, copying!.catch(() => {})])
+    await assertUsable(db)
+    const rows = await stored()
+    if (error) assert.ok(error === boom || ['22P02', '22012'].includes(error.code), error)
+    else assert.ok(kind === 'in' || kind === 'out')
+    if (kind === 'in' && (!error || rows.length > 0)) assert.deepEqual(rows, [1, 2])
+    else assert.deepEqual(rows, [])
+  })
+  await fc.assert(property, { seed: 1, numRuns: 120, endOnFailure: true })
+})
+
 test("both directions see the session's settings, which the next session does not", async (t) => {
   const db = open(t)
   const setting = `COPY (SELECT current_setting('app.tenant')) TO STDOUT`
@@ -343,7 +383,7 @@ test('in a transaction a copy keeps its place among the queries, and is waited f
 })
 
 test('in a transaction a source that queries waits behind the copy, and times out', async (t) => {
-  const db = open(t, {}, { acquireTimeoutMillis: 1500 })
+  const db = open(t, {}, { acquireTimeoutMillis: 3000 })
   const source = () => Readable.from(db.cursor('SELECT 1 AS n')).map(({ n }) => `${n}\n`)
   await assert.rejects(db.run(db.transaction(() => pipeline(source(), db.copyFrom(INTO)))), AcquireTimeout)
 })

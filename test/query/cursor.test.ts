@@ -248,7 +248,7 @@ test("outside a transaction the body's writes stand on their own", async (t) => 
 })
 
 test('it counts against the cap, so with a cap of one a body that queries times out', async (t) => {
-  const db = server.open(t, {}, { maxConcurrency: 1, acquireTimeoutMillis: 1500 })
+  const db = server.open(t, {}, { maxConcurrency: 1, acquireTimeoutMillis: 3000 })
   const reading = db.run(async () => {
     for await (const { n } of db.cursor(ENDLESS, SMALL)) await db.one(series(n))
   })

@@ -243,6 +243,16 @@ const BROKEN: [string, string | Buffer, RegExp][] = [
   ['in Latin-1', Buffer.from(`SELECT\r\n1,\r\n'café'`, 'latin1'), /not UTF-8 or UTF-16 text \(see line 3\)/],
   ['in UTF-32', utf32(`\ufeff${SAMPLE}`), /not UTF-8 or UTF-16/],
   ['in UTF-16 that was cut short', utf16(`\ufeff${SAMPLE}`).subarray(0, -1), /not UTF-8 or UTF-16/],
+  [
+    'with the colours of a terminal',
+    '\n\x1b[1mSELECT\x1b[0m 1',
+    /line 2 has the invisible character U\+001B/,
+  ],
+  [
+    'with a no-break space',
+    `SELECT '\u00a0' -- \u00a0\nAS\u00a0n`,
+    /line 2 has the invisible character U\+00A0/,
+  ],
   ['that is empty', '', /is empty/],
   ['with only a mark, comments and a semicolon', '\ufeff-- returns: one\n ;', /is empty/],
   ['with an open quote', `SELECT 1,\n'oops`, /opens on line 2 is never closed/],
