@@ -20,7 +20,13 @@ const server = process.env.TEST_DATABASE_URL ? undefined : await startPostgres()
 const url = server?.url ?? process.env.TEST_DATABASE_URL!
 const bouncer = await startPgBouncer(url)
 try {
-  const env = { ...process.env, TEST_DATABASE_URL: url, TEST_POOLER_PORT: String(bouncer.port) }
+  // Default options only: the model would otherwise try `prepare` too, which this pooler cannot keep.
+  const env = {
+    TEST_SEND: 'batch',
+    ...process.env,
+    TEST_DATABASE_URL: url,
+    TEST_POOLER_PORT: String(bouncer.port),
+  }
   process.exitCode = await run(process.execPath, ['--import', 'tsx', 'dev/test.ts', ...suites, ...args], env)
 } finally {
   await bouncer.stop()

@@ -62,7 +62,7 @@ export class Replica {
   #check: Promise<void> | undefined
 
   /** `report` hears once of each time that it goes down, since no caller does. */
-  constructor(pool: Pool, index = 0, report: (error: Error) => void = () => {}) {
+  constructor(pool: Pool, index: number, report: (error: Error) => void) {
     this.pool = pool
     this.#name = `replicas[${index}]`
     this.#report = report
