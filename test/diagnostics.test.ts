@@ -133,7 +133,7 @@ describe('events', () => {
 
   test('all end when a session is aborted, whether running, queued or waiting', async (t) => {
     const events = record(t)
-    const db = server.open(t, { max: 1 })
+    const db = server.open(t, { max: 1, send: 'batch' })
     const controller = new AbortController()
     const running = () => db.query('SELECT pg_sleep(600)')
     const outer = () => Promise.all([db.runAtomic(running), db.query('SELECT 1'), db.runAtomic(() => {})])
