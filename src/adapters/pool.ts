@@ -40,18 +40,26 @@ async function sendOnOwnClient(scope: Scope, statement: Statement): Promise<unkn
  * Prisma and Drizzle check for that, and uses none of its machinery.
  */
 class AmbientPool extends (pg.Pool as new (config: pg.PoolConfig) => NodeJS.EventEmitter) {
+  /**
+   * A library with another copy of `pg` takes this object for a config, and would connect on its own to
+   * whatever the environment names. `pg` calls a config's `stream` first.
+   */
+  readonly stream = (): never => {
+    throw new TypeError(
+      'db.pool was taken for the config of a new pool, as happens when there is more than one copy of pg. ' +
+        'See `npm ls pg`, and install a single one.',
+    )
+  }
+
   readonly #runtime: Runtime
 
   constructor(runtime: Runtime) {
     const { pgPool, max } = runtime.pool.supplier
     super(pgPool?.options ?? { max })
     this.#runtime = runtime
-    pgPool?.on('connect', (client) => this.emit('connect', client))
-    pgPool?.on('remove', (client) => this.emit('remove', client))
-    pgPool?.on(
-      'error',
-      (error, client) => this.listenerCount('error') > 0 && this.emit('error', error, client),
-    )
+    // They may hold a connection string, and ORMs get logged with the pool inside them.
+    Object.defineProperty(this, 'options', { enumerable: false })
+    if (pgPool) for (const event of ['connect', 'remove', 'error']) this.#forward(pgPool, event)
   }
 
   get totalCount(): number {
@@ -86,6 +94,14 @@ class AmbientPool extends (pg.Pool as new (config: pg.PoolConfig) => NodeJS.Even
   /** Several libraries may share this pool, so none of them gets to close it. `db.end()` does. */
   end(callback?: () => void): Promise<void> | undefined {
     return callback ? void process.nextTick(callback) : Promise.resolve()
+  }
+
+  /** Until `db.end()`, which a pool that the user passed in outlives. */
+  #forward(source: NodeJS.EventEmitter, event: string): void {
+    const forward = (...args: unknown[]): unknown =>
+      this.listenerCount(event) > 0 && this.emit(event, ...args)
+    source.on(event, forward)
+    this.#runtime.closers.add(() => Promise.resolve(void source.off(event, forward)))
   }
 }
 

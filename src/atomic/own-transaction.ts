@@ -1,7 +1,8 @@
 import Result from 'pg/lib/result.js'
 import { TransactionClosed, TransactionControl } from '../errors.js'
 import { Statement } from '../pool/statement.js'
-import type { Control } from '../scanner/control.js'
+import type { Control, Modes } from '../scanner/control.js'
+import type { Command } from '../scanner/scan.js'
 import type { Scope } from '../session/scope.js'
 import { Block } from './block.js'
 import { Manual, type Keeper } from './manual.js'
@@ -57,6 +58,8 @@ export class OwnTransaction {
           'BEGIN, COMMIT, ROLLBACK or savepoint command, without parameters.',
       )
     }
+    if (base instanceof Block) this.#refuseStrayEnd(commands)
+    this.#expectsRollback = false
     const results: unknown[] = []
     try {
       for (const { text, control } of commands) {
@@ -81,6 +84,19 @@ export class OwnTransaction {
     if (this.#levels.length > 0) await this.#rollBack(0)
   }
 
+  /** Before anything runs, so that the commands ahead of the stray one do not stand without it. */
+  #refuseStrayEnd(commands: readonly Command[]): void {
+    let open = this.#levels[0]?.kind === 'begin'
+    for (const [at, { control }] of commands.entries()) {
+      if (control?.kind === 'begin') open = true
+      if (control?.kind !== 'commit' && control?.kind !== 'rollback') continue
+      if (!open && !(at === 0 && control.kind === 'rollback' && this.#expectsRollback)) {
+        throw refusal(`${control.kind.toUpperCase()} would end a transaction that this client did not begin`)
+      }
+      open = false
+    }
+  }
+
   async #runPlain(text: string, whole: Statement, base: Scope): Promise<unknown> {
     if (this.#levels.length === 0 && !(base instanceof Block)) await this.#push('implicit', base)
     const { rowMode, types } = whole.config ?? {}
@@ -93,28 +109,20 @@ export class OwnTransaction {
 
   async #apply(control: Control, base: Scope): Promise<string> {
     const first = this.#levels[0]
-    const expectsRollback = this.#expectsRollback
-    this.#expectsRollback = false
     switch (control.kind) {
       case 'begin':
-        if (first?.kind === 'turn') throw refusal('BEGIN cannot follow a savepoint that is still open')
-        if (first) first.kind = 'begin'
+        if (first) await this.#beginAgain(first, control.modes)
         else await this.#orExpectRollback(this.#push('begin', base, control))
         return 'BEGIN'
       case 'commit':
       case 'rollback':
         if (first && first.kind !== 'turn') return this.#orExpectRollback(this.#finish(control.kind))
-        if (base instanceof Block && !(control.kind === 'rollback' && expectsRollback)) {
-          throw refusal(
-            `${control.kind.toUpperCase()} would end a transaction that this client did not begin`,
-          )
-        }
         return control.kind.toUpperCase()
       case 'savepoint':
         if (!first && base instanceof Block) {
           this.#levels.push({ kind: 'turn', manual: await Manual.turn(base, this.#keeper) })
         }
-        if (!this.innermost) throw refusal('SAVEPOINT needs a transaction')
+        if (!this.innermost || first?.kind === 'implicit') throw refusal('SAVEPOINT needs a transaction')
         await this.#push('savepoint', this.innermost, control)
         return 'SAVEPOINT'
       case 'release':
@@ -127,6 +135,19 @@ export class OwnTransaction {
       case 'other':
         throw refusal('This command cannot be mapped')
     }
+  }
+
+  /** As in PostgreSQL, a BEGIN in an open transaction only sets its modes. */
+  async #beginAgain(first: Level, modes: Modes): Promise<void> {
+    if (first.kind === 'turn') throw refusal('BEGIN cannot follow a savepoint that is still open')
+    const innermost = this.#healthyInnermost()
+    if (Object.keys(modes).length > 0) {
+      const statement = new Statement(`SET TRANSACTION${spellModes(modes)}`)
+      const result = statement.promise()
+      innermost.send(statement)
+      await result
+    }
+    first.kind = 'begin'
   }
 
   async #orExpectRollback<T>(step: Promise<T>): Promise<T> {
@@ -155,10 +176,15 @@ export class OwnTransaction {
   }
 
   async #release(from: number): Promise<void> {
+    this.#healthyInnermost()
+    await this.#commit(from === 1 && this.#levels[0]!.kind === 'turn' ? 0 : from)
+  }
+
+  #healthyInnermost(): Block {
     const innermost = this.innermost!
     if (!innermost.accepts) throw new TransactionClosed()
     if (innermost.failure) throw innermost.aborted()
-    await this.#commit(from === 1 && this.#levels[0]!.kind === 'turn' ? 0 : from)
+    return innermost
   }
 
   #find(name: string): number {
@@ -185,6 +211,14 @@ export class OwnTransaction {
     await this.#levels[from]!.manual.rollBack()
     this.#levels.length = from
   }
+}
+
+function spellModes({ isolation, readOnly, deferrable }: Modes): string {
+  return (
+    (isolation ? ` ISOLATION LEVEL ${isolation}` : '') +
+    (readOnly === undefined ? '' : ` READ ${readOnly ? 'ONLY' : 'WRITE'}`) +
+    (deferrable === undefined ? '' : ` ${deferrable ? '' : 'NOT '}DEFERRABLE`)
+  )
 }
 
 function refusal(what: string): TransactionControl {

@@ -4,6 +4,7 @@ import type { Link, Watcher } from '../pool/connection.js'
 import { Statement, type Config, type Listener } from '../pool/statement.js'
 import { isSubmittable, Streamer, type Submittable } from '../pool/streamer.js'
 import { capture } from './als-context.js'
+import { CopyOutGuard } from './copy-out-guard.js'
 
 /** Where a borrowed client's statements go. */
 export interface Route {
@@ -68,6 +69,7 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   readonly #route: Route
   readonly #inScope = capture()
   #parsers: Map<string, Parser> | undefined
+  #copyOut: CopyOutGuard | undefined
 
   constructor(route: Route) {
     super()
@@ -75,7 +77,7 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   }
 
   /** A second call does nothing. Outside a transaction, an error destroys the connection. */
-  release = (error?: unknown): void => this.#route.release(error)
+  release = (error?: unknown): void => this.#route.release(error || this.#copyOut?.abandoned)
 
   query(...args: unknown[]): unknown {
     return queryAsPg(args, (statement) => this.send(statement))
@@ -84,7 +86,9 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   send(statement: Statement): Promise<unknown> {
     const sent = this.#parsers && !statement.streamer ? this.#withParsers(statement) : statement
     sent.listener = this.heard
-    return this.#route.query(sent)
+    const result = this.#route.query(sent)
+    if (sent.streamer) this.#copyOut = CopyOutGuard.of(sent.streamer.submittable, result) ?? this.#copyOut
+    return result
   }
 
   end(callback?: () => void): Promise<void> | undefined {
