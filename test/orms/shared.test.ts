@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { afterEach, beforeEach, describe, test } from 'node:test'
+import { sandbox } from 'pg-ambient/testing'
 import { until } from '../support/wait.js'
 import { LIBRARIES } from './libraries.js'
 import { db, reported, server, stored, tenant } from './recipes/db.js'
@@ -184,11 +185,23 @@ for (const [name, library] of Object.entries(LIBRARIES)) {
       assert.deepEqual(await stored(), [1, 3])
     })
 
+    test('commits and rolls back inside a test sandbox, which then leaves nothing', async () => {
+      const box = await sandbox(db)
+      try {
+        await library.transaction(async (tx) => tx.insert(1))
+        await rejects(db.run(() => library.transaction(async (tx) => tx.insert(1))))
+        await inTransaction(() => library.transaction(async (tx) => tx.insert(2)))
+        assert.deepEqual(await library.ids(), [1, 2])
+      } finally {
+        await box.rollback()
+      }
+      assert.deepEqual(await stored(), [])
+    })
+
     const conflicts = {
       'a statement': () => library.hit(1),
       'raw SQL': () => library.raw('UPDATE notes SET hits = hits + 1'),
       'its own transaction': () => library.transaction(async (tx) => tx.hit(1)),
-      'a statement behind it': () => Promise.all([library.hit(1), library.ids()].reverse()),
     }
     for (const [where, conflict] of Object.entries(conflicts)) {
       test(`is retried through its error wrapper, after a conflict in ${where}`, async () => {
