@@ -17,14 +17,15 @@ export interface Sent {
 export interface Traffic {
   /** By idempotency key. */
   transfers: Map<string, Sent>
-  /** How many sendings of transfers ended in each status, `'hung up'` or `'no answer'`. */
+  /** How many sendings of transfers had each ending. */
   endings: Record<string, number>
   /** Transfers that got a 502 and, when sent again, turned out to have been made, or not. */
   inDoubt: { made: number; notMade: number }
   downloadsAbandoned: number
 }
 
-type Ending = number | 'hung up' | 'no answer'
+/** A `'stale socket'` is a kept-alive one that the server closed just as it was used again. */
+type Ending = number | 'hung up' | 'stale socket' | 'no answer'
 
 const ACCOUNTS = 6
 const SILENCE_MILLIS = 60_000
@@ -49,7 +50,7 @@ export class Clients {
     inDoubt: { made: 0, notMade: 0 },
     downloadsAbandoned: 0,
   }
-  readonly #agent = new Agent({ keepAlive: true, timeout: SILENCE_MILLIS })
+  readonly #agent = new Agent({ keepAlive: true })
   readonly #url: string
   readonly #seed: number
 
@@ -106,18 +107,18 @@ export class Clients {
     return new Promise((resolve) => {
       const headers = post && { 'Content-Type': 'application/json', 'Idempotency-Key': post.key }
       const sent = request(this.#url + path, { agent: this.#agent, method: post ? 'POST' : 'GET', headers })
-      let timer: NodeJS.Timeout | undefined
       const end = (ending: Ending): void => {
         clearTimeout(timer)
         resolve(ending)
         if (typeof ending === 'string') sent.destroy()
       }
-      sent.on('error', () => end('no answer')).on('timeout', () => end('no answer'))
+      sent.on('error', () => end(sent.reusedSocket ? 'stale socket' : 'no answer'))
       sent.on('response', (response) => {
         response.on('error', () => end('no answer')).on('end', () => end(response.statusCode!))
         response.resume()
       })
-      if (hangUpMillis !== undefined) timer = setTimeout(end, hangUpMillis, 'hung up')
+      const givingUp = hangUpMillis === undefined ? 'no answer' : 'hung up'
+      const timer = setTimeout(end, hangUpMillis ?? SILENCE_MILLIS, givingUp)
       sent.end(post?.body)
     })
   }

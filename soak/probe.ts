@@ -58,7 +58,7 @@ subscribe('http.server.request.start', (message) => {
 
 /** Gives requests whose clients have left a while to finish, then collects what can be collected. */
 async function sample(): Promise<Sample> {
-  for (let waits = 0; waits < 200 && counts.sessionsEnded < counts.sessions; waits++) await sleep(50)
+  for (let waits = 0; waits < 100 && counts.sessionsEnded < counts.sessions; waits++) await sleep(50)
   // Node's cache of the Date header keeps the context of one request for up to a second.
   for (let passes = 0; passes < 2 || (passes < 12 && counts.sessionsCollected < counts.sessions); passes++) {
     gc!()
