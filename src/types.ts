@@ -107,8 +107,8 @@ export interface Database extends AsyncDisposable {
 
 /** A function that already returns a promise keeps its exact type, generics and overloads included. */
 export interface Wrap {
-  <Fn extends (...args: any[]) => any>(
-    fn: Fn & ((...args: any[]) => Promise<unknown>),
+  <Fn extends (...args: any[]) => Promise<unknown>>(
+    fn: Fn,
     options?: TransactionOptions,
   ): Promise<Awaited<ReturnType<Fn>>> extends ReturnType<Fn>
     ? Fn

@@ -17,15 +17,16 @@ const SAMPLES = {
     // @ts-expect-error
     add(2)`,
   'a wrapper keeps generics and overloads': `
-    const first = db.atomic(async <T>(items: T[]) => items[0]!)
+    const first = db.atomic(async <T,>(items: T[]) => items[0]!)
     is<Promise<string>>()(first(['a']))
     declare function find(id: number): Promise<string>
     declare function find(ids: number[]): Promise<string[]>
-    is<Promise<string>>()(db.transaction(find)(1))
-    is<Promise<string[]>>()(db.transaction(find)([1]))`,
+    const wrapped = db.transaction(find)
+    is<Promise<string>>()(wrapped(1))
+    is<Promise<string[]>>()(wrapped([1]))`,
   'a wrapper of a synchronous or lazy function gives a plain promise': `
     is<Promise<number>>()(db.transaction((n: number) => n)(1))
-    is<Promise<string>>()(db.atomic(<T>(value: T) => [value])('a' as string).then(([value]) => value!))
+    is<Promise<string>>()(db.atomic(<T,>(value: T) => [value])('a' as string).then(([value]) => value!))
     declare const lazy: Promise<Date> & { execute(): void }
     is<Promise<Date>>()(db.transaction(() => lazy)())
     is<Promise<Date>>()(db.run(() => db.runTransaction(() => lazy)))
