@@ -1,7 +1,7 @@
 import Result from 'pg/lib/result.js'
 import { TransactionClosed, TransactionControl } from '../errors.js'
 import { Statement } from '../pool/statement.js'
-import type { Control, Modes } from '../scanner/control.js'
+import { spellModes, type Control, type Modes } from '../scanner/control.js'
 import type { Command } from '../scanner/scan.js'
 import type { Scope } from '../session/scope.js'
 import { Block } from './block.js'
@@ -211,14 +211,6 @@ export class OwnTransaction {
     await this.#levels[from]!.manual.rollBack()
     this.#levels.length = from
   }
-}
-
-function spellModes({ isolation, readOnly, deferrable }: Modes): string {
-  return (
-    (isolation ? ` ISOLATION LEVEL ${isolation}` : '') +
-    (readOnly === undefined ? '' : ` READ ${readOnly ? 'ONLY' : 'WRITE'}`) +
-    (deferrable === undefined ? '' : ` ${deferrable ? '' : 'NOT '}DEFERRABLE`)
-  )
 }
 
 function refusal(what: string): TransactionControl {

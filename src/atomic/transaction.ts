@@ -1,16 +1,8 @@
 import { trace } from '../diagnostics.js'
-import type { Modes } from '../scanner/control.js'
+import { spellModes, type Modes } from '../scanner/control.js'
 import type { Lender } from '../session/scope.js'
 import { Block, type Owner } from './block.js'
 import { Line, type Ended } from './line.js'
-
-function beginText({ isolation, readOnly, deferrable }: Modes): string {
-  let text = 'BEGIN'
-  if (isolation) text += ` ISOLATION LEVEL ${isolation.toUpperCase()}`
-  if (readOnly !== undefined) text += readOnly ? ' READ ONLY' : ' READ WRITE'
-  if (deferrable !== undefined) text += deferrable ? ' DEFERRABLE' : ' NOT DEFERRABLE'
-  return text
-}
 
 /** The outermost block: BEGIN, then COMMIT or ROLLBACK, on a connection leased at first use. */
 export class Transaction extends Block {
@@ -18,7 +10,12 @@ export class Transaction extends Block {
   readonly #name: string
 
   constructor(lender: Lender, modes: Modes, name: string, owner: Owner) {
-    super(lender.session, new Line(lender, beginText(modes), modes.readOnly === true), undefined, owner)
+    super(
+      lender.session,
+      new Line(lender, `BEGIN${spellModes(modes)}`, modes.readOnly === true),
+      undefined,
+      owner,
+    )
     this.line.isolation = modes.isolation
     this.#lender = lender
     this.#name = name

@@ -45,7 +45,7 @@ export interface Lending {
 export interface PoolOptions {
   readonly maxWaiting: number
   readonly prepare: boolean
-  /** Runs a function in no request's async context, which a socket opened there would keep alive. */
+  /** Runs a function in no request's async context, which a socket or timer made there would keep alive. */
   readonly outside: (fn: () => void) => void
 }
 
@@ -239,7 +239,8 @@ export class Pool implements Lending {
     this.#retireIfOutdated(connection)
     // A function source may hand out the same object again, standing for a new connection.
     if (connection.lost && !protocolOf(connection.client)) connections.delete(connection.client)
-    release(connection.lost)
+    // `pg.Pool` starts its idle timer here.
+    this.#options.outside(() => release(connection.lost))
   }
 
   #retireIfOutdated(connection: Connection): void {

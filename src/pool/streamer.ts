@@ -65,6 +65,12 @@ export class Streamer {
         handle(...args)
       })
     }
+    for (const name of ['_write', '_writev']) {
+      this.#wrap(name, (write, args) => {
+        const done = args.pop() as Method
+        return write(...args, (error: unknown) => inScope(() => done(error)))
+      })
+    }
     this.#wrapClose(submittable.cursor ?? submittable)
   }
 

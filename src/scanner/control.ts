@@ -38,6 +38,15 @@ export function parseModes(phrase: string): Modes | undefined {
   return modes
 }
 
+/** The text that follows BEGIN or SET TRANSACTION, with a leading space. */
+export function spellModes({ isolation, readOnly, deferrable }: Modes): string {
+  return (
+    (isolation ? ` ISOLATION LEVEL ${isolation.toUpperCase()}` : '') +
+    (readOnly === undefined ? '' : ` READ ${readOnly ? 'ONLY' : 'WRITE'}`) +
+    (deferrable === undefined ? '' : ` ${deferrable ? '' : 'NOT '}DEFERRABLE`)
+  )
+}
+
 /** `phrase` is a statement's tokens joined by spaces, with words in lower case and strings as `'`. */
 export function parseControl(phrase: string): Control | undefined {
   if (!ANY.test(phrase)) return undefined
