@@ -5,6 +5,9 @@ import { test } from 'node:test'
 import { freshDatabase } from '../support/database.js'
 import { ENTRY_POINTS, installConsumer, root, run, scratchFolder, TRANSACTION } from './consumer.js'
 
+// The build and the install come before the first test, and the registry may be slow.
+process.env.TEST_TIMEOUT_MILLIS ||= '600000'
+
 const server = await freshDatabase()
 const scratch = scratchFolder()
 const tsc = join(root, 'node_modules/typescript/bin/tsc')

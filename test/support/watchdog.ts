@@ -6,17 +6,21 @@ import { isMainThread } from 'node:worker_threads'
 
 // Workers and forked children inherit the preload, and are no test files.
 if (isMainThread && process.argv[1]?.endsWith('.test.ts')) {
-  const limit = Number(process.env.TEST_TIMEOUT_MILLIS || 120_000)
+  const now = performance.now.bind(performance)
   let place = 'before the first test'
+  let since = now()
 
-  const timer = setTimeout(() => {
+  setInterval(() => {
+    // Read each time, so that a slow file can raise its own limit.
+    const limit = Number(process.env.TEST_TIMEOUT_MILLIS || 120_000)
+    if (now() - since < limit) return
     writeSync(2, `Stuck for ${limit} ms ${place}. Active: ${process.getActiveResourcesInfo().join(', ')}\n`)
     process.exit(1)
-  }, limit).unref()
+  }, 5000).unref()
 
   const note = (preposition) => (t) => {
     place = `${preposition} "${t.name}"`
-    timer.refresh()
+    since = now()
   }
   beforeEach(note('in'))
   afterEach(note('after'))
