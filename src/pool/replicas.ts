@@ -59,7 +59,7 @@ export class Replica {
   #health: Health = 'up'
   #judgedAt = -Infinity
   #heardAt = -Infinity
-  #check: Promise<void> | undefined
+  #checking = false
 
   /** `report` hears once of each time that it goes down, since no caller does. */
   constructor(pool: Pool, index: number, report: (error: Error) => void) {
@@ -107,7 +107,9 @@ export class Replica {
 
   /** Renews a verdict that no longer stands, in the background. */
   check(): void {
-    if (!this.recentlyJudged) this.#check ??= this.#runCheck().finally(() => (this.#check = undefined))
+    if (this.#checking || this.recentlyJudged) return
+    this.#checking = true
+    void this.#runCheck().finally(() => (this.#checking = false))
   }
 
   async #runCheck(): Promise<void> {

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
+import fc from 'fast-check'
 import { cleanup } from '../support/cleanup.js'
 import { startProxy } from '../support/proxy.js'
 import { deferred, until } from '../support/wait.js'
@@ -175,4 +176,32 @@ test('end settles a transaction that waits for a silent replica', async (t) => {
   await db.end({ timeoutMillis: 0 })
   assert.equal(await outcome.promise, 'DatabaseEnded')
   await until(() => proxy.openLinks === 0)
+})
+
+test('under cuts and aborts at any step, no read is stale, no cap is broken and no slot is lost', async (t) => {
+  const proxies = [await startProxy(t, a.config), await startProxy(t, b.config)]
+  const replicas = proxies.map(({ config }) => ({ ...config, max: 2 }))
+  const { db } = open(t, { ...primary.config, max: 2 }, replicas, { maxConcurrency: 2 })
+  await b.pause(t)
+  const step = fc.record({ writes: fc.boolean(), abortAfterTurns: fc.nat(30), cuts: fc.nat(40) })
+  const steps = fc.sample(step, { seed: 3, numRuns: 160, unbiased: true }).entries()
+
+  async function run(body, { writes, abortAfterTurns, cuts }) {
+    if (writes) await write(db, body)
+    const controller = new AbortController()
+    const aborted = read(db, body, { signal: controller.signal })
+    const reads = Promise.allSettled([aborted, read(db, body), read(db, body)])
+    for (let turn = 0; turn < abortAfterTurns; turn++) await new Promise(setImmediate)
+    controller.abort()
+    proxies[cuts]?.fault({ action: 'cut', sql: /BEGIN|replay_lsn/ })
+    for (const [index, { status, value, reason }] of (await reads).entries()) {
+      if (status === 'fulfilled') assert.equal(value.found, writes)
+      else assert.deepEqual([index, reason.name], [0, 'AbortError'])
+    }
+    assert.ok(db.session.stats.peakConnections <= 2)
+  }
+  async function call() {
+    for (const [index, next] of steps) await db.run(() => run(`step ${index}`, next))
+  }
+  await Promise.all([call(), call(), call(), call()])
 })
