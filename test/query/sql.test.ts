@@ -3,7 +3,7 @@ import { test } from 'node:test'
 import pg from 'pg'
 import { sql } from 'pg-ambient'
 import { freshDatabase } from '../support/database.js'
-import { range } from './support.js'
+import { PROTOCOL, range } from './support.js'
 
 const server = await freshDatabase()
 const parts = ({ text, values }) => [text, values]
@@ -88,7 +88,8 @@ test('json(null) is the JSON null, not the SQL one', async (t) => {
 })
 
 test('dates, buffers, big integers and values with toPostgres arrive intact', async (t) => {
-  const db = server.open(t)
+  // pg-native sends a buffer as text.
+  const db = server.open(t, PROTOCOL)
   const span = { toPostgres: () => '[1,5)' }
   const [at, bytes] = [new Date('2024-02-29T12:00:00.123Z'), Buffer.from([1, 39, 255])]
   const row = await db.run(() =>
