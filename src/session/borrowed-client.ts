@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events'
 import pg from 'pg'
 import type { Link, Watcher } from '../pool/connection.js'
-import { Statement, type Config, type Listener } from '../pool/statement.js'
+import { Statement, type Listener } from '../pool/statement.js'
 import { isSubmittable, Streamer, type Submittable } from '../pool/streamer.js'
 import { capture } from './als-context.js'
 import { CopyOutGuard } from './copy-out-guard.js'

@@ -93,6 +93,19 @@ for (const [name, library] of Object.entries(LIBRARIES)) {
       assert.deepEqual(await stored(), [1, 2])
     })
 
+    test('loses only its own transaction to an error swallowed there', async () => {
+      await inTransaction(async () => {
+        const own = library.transaction(async (tx) => {
+          await tx.insert(1)
+          await rejects(tx.insert(1))
+        })
+        // The others do not read the command tag of their COMMIT.
+        await (name === 'Kysely' ? rejects(own) : own)
+        await library.insert(2)
+      })
+      assert.deepEqual(await stored(), [2])
+    })
+
     test('is refused after its transaction has ended', async () => {
       const late = await inTransaction(() => db.session!.bind(async () => library.insert(1)))
       await rejects(late())
