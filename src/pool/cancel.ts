@@ -30,12 +30,26 @@ function addressOf({ host = 'localhost', port = 5432, connection }: Client): net
   return { host: connection?.stream.remoteAddress ?? host, port: connection?.stream.remotePort ?? port }
 }
 
+/** libpq's cancel blocks the event loop until the server answers, so first see that it does answer. */
+function cancelNatively(client: Client, timeoutMillis: number, done: (delivered: boolean) => void): void {
+  const socket = net.connect(addressOf(client))
+  let reachable = false
+  socket.write(message(SSL_REQUEST))
+  socket.on('error', () => {}) // 'close' follows
+  socket.setTimeout(timeoutMillis, () => socket.destroy())
+  socket.once('data', () => {
+    reachable = true
+    socket.destroy()
+  })
+  socket.once('close', () => (reachable ? client.native!.cancel((error) => done(!error)) : done(false)))
+}
+
 /**
  * Asks the server, over a socket of its own, to cancel what `client` is running. `done(true)` means that
  * the server has acted on the request, so it cannot hit a statement that is sent afterwards.
  */
 export function sendCancel(client: Client, timeoutMillis: number, done: (delivered: boolean) => void): void {
-  if (client.native) return client.native.cancel((error?: unknown) => done(!error))
+  if (client.native) return cancelNatively(client, timeoutMillis, done)
   const { processID, secretKey } = client
   if (typeof processID !== 'number' || typeof secretKey !== 'number') return process.nextTick(done, true)
 

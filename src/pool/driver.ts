@@ -25,7 +25,7 @@ export interface Client {
   on?(event: string, listener: (value: unknown) => void): unknown
   getTransactionStatus?(): string | null
   readonly connection?: Protocol
-  readonly native?: { cancel(callback: () => void): void }
+  readonly native?: { cancel(callback: (error?: Error) => void): void }
   readonly pipeline?: boolean
   readonly binary?: boolean
   readonly _types?: pg.CustomTypesConfig

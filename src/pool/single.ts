@@ -31,7 +31,9 @@ export function sendSingle(client: Client, statement: Statement, exchange: Excha
       statement.streamer.start({ finished: answer })
       client.query(statement.streamer.submittable)
     } else {
-      throw new TypeError("Cursors and COPY streams need pg's JavaScript client, and this source has another")
+      throw new TypeError(
+        "COPY streams, describe() and Submittables need pg's JavaScript client, and this source has another",
+      )
     }
   } catch (error) {
     answer(error)

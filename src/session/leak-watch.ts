@@ -25,7 +25,7 @@ export class LeakWatch {
   constructor(usage: Usage) {
     this.#usage = usage
     const limit = Error.stackTraceLimit
-    Error.stackTraceLimit = 16
+    Error.stackTraceLimit = 24
     Error.captureStackTrace(this.#site)
     Error.stackTraceLimit = limit
   }

@@ -61,3 +61,19 @@ for (const newLinks of ['cut', 'stall'] as const) {
     await admin.query('SELECT pg_terminate_backend($1, 10000)', [pid])
   })
 }
+
+test(
+  "a server that has gone silent does not freeze the process in libpq's cancel",
+  { skip: !pg.native },
+  async (t) => {
+    const proxy = await startProxy(t, tcp)
+    const pool = new pg.native!.Pool(proxy.config)
+    await using db = createDatabase(pool)
+    await db.run(() => db.query('SELECT 1'))
+    proxy.newLinks = 'stall'
+    const { pid } = await abortSleep(db)
+    await until(() => db.stats().inUse === 0)
+    await admin.query('SELECT pg_terminate_backend($1, 10000)', [pid])
+    await pool.end()
+  },
+)
