@@ -92,7 +92,11 @@ function judgeProcess({ cap, samples, closing, exit }: Facts): Check[] {
   const growth = last.heapBytes - warm[0]!
 
   return [
-    check('no request went over its cap', last.mostHeld <= cap, `at most ${last.mostHeld} of ${cap}`),
+    check(
+      'the cap was reached and never passed',
+      last.mostHeld === cap,
+      `at most ${last.mostHeld} of ${cap}`,
+    ),
     check(
       'the pool ends idle',
       pool.inUse + pool.waiting + running + closing.busyBackends === 0,

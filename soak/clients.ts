@@ -94,6 +94,12 @@ export class Clients {
     return last
   }
 
+  /** Reads a report to its end. In a crowd, the fair queue seldom lets one reach its cap. */
+  async report(): Promise<void> {
+    const ending = await this.#request('/report?days=20', undefined)
+    if (ending !== 200) throw new Error(`A report on a healthy server ended in: ${ending}`)
+  }
+
   /** Closes the keep-alive sockets. Later transfers open new ones. */
   disconnect(): void {
     this.#agent.destroy()

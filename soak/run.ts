@@ -60,6 +60,7 @@ export async function soak(owner: Owner, planned: number, seed: number): Promise
     return takeSample(bank)
   }
 
+  await clients.report()
   for (let round = 1; round <= ROUNDS; round++) {
     const sample = await Promise.race([runRound(round), died])
     samples.push(sample)

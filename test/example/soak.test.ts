@@ -59,7 +59,7 @@ const FLAWS: [check: string, spoil: (facts: Facts) => unknown][] = [
   ['nothing else is stored but those left in doubt', (facts) => (facts.closing.transfers[0].key = 'c')],
   ['the bank kept working', (facts) => (facts.traffic.transfers.get('a')!.verdict = 'unknown')],
   ['the bank kept working', (facts) => (facts.traffic.endings['no answer'] = 1)],
-  ['no request went over its cap', (facts) => facts.samples[1].mostHeld++],
+  ['the cap was reached and never passed', (facts) => facts.samples[1].mostHeld++],
   ['the pool ends idle', (facts) => Object.assign(facts.samples[1].pool, { inUse: 1 })],
   ['the pool ends idle', (facts) => facts.samples[1].sessionsEnded--],
   ['the pool ends idle', (facts) => facts.closing.busyBackends++],
