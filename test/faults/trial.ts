@@ -69,10 +69,10 @@ async function observe(t: Owner, server: TestDatabase, send: SendMode, scenario:
         registered.push(name)
       },
     })
-  const [outcome] = await Promise.allSettled([
-    db.run(work, { settings: scenario.settings, ...(scenario.lone && { signal }) }),
-  ])
-  started()
+  let settled: PromiseSettledResult<unknown> | undefined
+  const running = db.run(work, { settings: scenario.settings, ...(scenario.lone && { signal }) })
+  void Promise.allSettled([running]).then(([result]) => (settled = result))
+  const outcome = await until(() => settled, { message: 'the caller has an outcome' }).finally(started)
 
   await until(() => db.stats().inUse === 0, { message: 'the slot is back' })
   // Hooks follow the connection's return, and after an abort the caller does not wait for them.

@@ -86,6 +86,21 @@ const hook = step({
   op: just('afterCommit', 'afterRollback'),
   body: list(pick([3, statement], [1, pause], [1, raise]), 2, 0),
 })
+
+// Two shapes that chance alone seldom makes: a helper that is idle when its parent ends, and an abort that
+// meets a statement on its way.
+const longPause = step({ op: just('pause'), until: just('immediate', 'timer') })
+const straggler = step({
+  op: just('unawaited'),
+  body: list(block(fc.tuple(statement, longPause, longPause, statement)), 1),
+})
+const interrupted = step({
+  op: just('atomic', 'transaction'),
+  readOnly: oneIn(4),
+  signal: fc.constant(true),
+  body: fc.tuple(step({ op: just('unawaited'), body: fc.tuple(longPause, abort) }), statement, statement),
+})
+
 const leaf = pick(
   [16, statement],
   [5, hook],
@@ -96,6 +111,8 @@ const leaf = pick(
   [2, caught(step({ op: just('all', 'allSettled'), branches: together }))],
   [2, step({ op: just('unawaited'), body: list(pick([4, statement], [2, pause], [1, abort]), 3) })],
   [2, caught(borrow)],
+  [2, straggler],
+  [2, caught(interrupted)],
 )
 
 function block(body: fc.Arbitrary<Step[]>): fc.Arbitrary<Step> {
