@@ -32,7 +32,7 @@ export async function fairness(setup: Setup): Promise<Sections> {
       const [lower, kept] =
         side === bare
           ? ['', '']
-          : [` (${whole(bare.p99 / p99)} times lower)`, ` (${whole((100 * rate) / bare.rate)}%)`]
+          : [` (${(bare.p99 / p99).toFixed(1)} times lower)`, ` (${whole((100 * rate) / bare.rate)}%)`]
       rows.push([
         `${name}, Node ${major}`,
         `${p50.toFixed(1)} ms`,

@@ -13,6 +13,8 @@ const WORKS: Record<Work, { title: string; updates: number; target: number; agai
   lone: { title: 'A lone statement', updates: 0, target: 0.95, against: ['pg, named'] },
 }
 
+const WARM_UP_MILLIS = 2000
+
 /** Calls per second, by round. */
 type Rates = Map<Name, number[]>
 
@@ -24,7 +26,6 @@ interface Place {
 async function measure(setup: Setup, workers: Map<Name, Worker>, work: Work, label: string): Promise<Rates> {
   const rates: Rates = new Map([...workers.keys()].map((name) => [name, []]))
   const cpu = new Map<Name, number>()
-  // Round 0 warms up.
   for (let round = 0; round <= setup.rounds; round++) {
     for (const [name, worker] of rotated([...workers], round)) {
       await setup.admin.query('UPDATE accounts SET cents = 0 WHERE cents <> 0')
@@ -32,7 +33,7 @@ async function measure(setup: Setup, workers: Map<Name, Worker>, work: Work, lab
       const ran = await worker.call<{ calls: number; seconds: number; cpuMicros: number }>(
         'run',
         work,
-        setup.millis,
+        round > 0 ? setup.millis : WARM_UP_MILLIS,
       )
       const { rows } = await setup.admin.query<{ sum: number }>('SELECT sum(cents)::int FROM accounts')
       if (rows[0]!.sum !== ran.calls * WORKS[work].updates)

@@ -2,6 +2,7 @@ import type pg from 'pg'
 import Result from 'pg/lib/result.js'
 import { isServerError, PreparedStatementLost } from '../errors.js'
 import type { Client, Protocol } from './driver.js'
+import { messages } from './messages.js'
 import type { Prepared, PreparedCache } from './prepared-cache.js'
 import type { Statement } from './statement.js'
 
@@ -19,8 +20,13 @@ export function canBatch(statement: Statement, protocol: Protocol): boolean {
   if (statement.streams || scan.commands.length !== 1) return false
   if (scan.hasParameters && !statement.encoded?.length) return false
   if (!config) return true
-  if (config.rows || config.portal || config.query_timeout) return false
+  if (config.rows || config.portal || config.query_timeout || Array.isArray(config.types)) return false
+  if (typeof (config.name ?? '') !== 'string') return false
   return !config.name || (protocol.parsedStatements[config.name] ?? statement.text) === statement.text
+}
+
+export function isOurControl({ ours, scan }: Statement): boolean {
+  return ours && scan.hasControl
 }
 
 /** Whether the error says that a statement kept by `prepare: true` must be prepared again. */
@@ -71,36 +77,12 @@ export class Batch {
   }
 
   submit(protocol: Protocol): void {
-    const statements = this.#statements
-    const cache = this.#cache
-    protocol.stream.cork?.()
-    if (cache) {
-      this.#prepared = statements.map((statement) =>
-        isWorthPreparing(statement, this.#client) ? cache.use(statement.text) : undefined,
-      )
-      for (const name of cache.takeEvicted()) protocol.close({ type: 'S', name })
-    }
-    let parsed: Set<string> | undefined
-    for (let index = 0; index < statements.length; index++) {
-      const { text, config, encoded } = statements[index]!
-      const prepared = this.#prepared?.[index]
-      const name = prepared?.name ?? config?.name ?? ''
-      const known = prepared ? prepared.fields : name && protocol.parsedStatements[name]
-      if (!known && !parsed?.has(name)) {
-        // An earlier attempt may have parsed it and then failed. Closing an unknown name is no error.
-        if (prepared) protocol.close({ type: 'S', name })
-        protocol.parse({ name, text, types: config?.types })
-        if (name) (parsed ??= new Set()).add(name)
-      }
-      // `pg` sends a statement without values as a simple query, whose results are always text.
-      const extended = name !== '' || Boolean(encoded?.length) || config?.queryMode === 'extended'
-      const binary = extended && Boolean(config?.binary || this.#client.binary)
-      protocol.bind({ statement: name, values: encoded, binary })
-      if (!prepared?.fields && !statements[index]!.ours) protocol.describe({ type: 'P' })
-      protocol.execute()
-    }
-    protocol.sync()
-    protocol.stream.uncork?.()
+    const [first] = this.#statements
+    messages.reset()
+    if (this.#statements.length === 1 && isOurControl(first!)) messages.query(first!.text)
+    else this.#writeAll(protocol)
+    const bytes = messages.take()
+    if (protocol.stream.writable) protocol.stream.write(bytes)
   }
 
   handleRowDescription(message: { fields: pg.FieldDef[] }): void {
@@ -149,6 +131,37 @@ export class Batch {
     this.#exchange.finished()
   }
 
+  #writeAll(protocol: Protocol): void {
+    const statements = this.#statements
+    const cache = this.#cache
+    if (cache) {
+      this.#prepared = []
+      for (const statement of statements) {
+        this.#prepared.push(isWorthPreparing(statement, this.#client) ? cache.use(statement.text) : undefined)
+      }
+      for (const name of cache.takeEvicted()) messages.closeStatement(name)
+    }
+    let parsed: Set<string> | undefined
+    for (let index = 0; index < statements.length; index++) {
+      const { text, config, encoded, ours } = statements[index]!
+      const prepared = this.#prepared?.[index]
+      const name = prepared?.name ?? config?.name ?? ''
+      const known = prepared ? prepared.fields : name && protocol.parsedStatements[name]
+      if (!known && !parsed?.has(name)) {
+        // An earlier attempt may have parsed it and then failed. Closing an unknown name is no error.
+        if (prepared) messages.closeStatement(name)
+        messages.parse(name, text)
+        if (name) (parsed ??= new Set()).add(name)
+      }
+      // `pg` sends a statement without values as a simple query, whose results are always text.
+      const extended = name !== '' || Boolean(encoded?.length) || config?.queryMode === 'extended'
+      messages.bind(name, encoded, extended && Boolean(config?.binary || this.#client.binary))
+      if (!prepared?.fields && !ours) messages.describePortal()
+      messages.execute()
+    }
+    messages.sync()
+  }
+
   #startResult(described?: pg.FieldDef[]): Result {
     const { config } = this.current
     const result = new Result(config?.rowMode, config?.types ?? this.#client._types)
@@ -179,10 +192,13 @@ export class Batch {
   }
 }
 
-/** It has values, may come again, and its text alone decides how it is parsed and its rows described. */
-function isWorthPreparing({ config, encoded, scan }: Statement, client: Client): boolean {
-  if (!encoded?.length || client.binary || scan.commands[0]!.verb === 'declare') return false
-  return !config || !(config.name || config.binary || Array.isArray(config.types))
+/** It may well come again, and its text alone decides how it is parsed and its rows described. */
+function isWorthPreparing({ config, encoded, scan, ours }: Statement, client: Client): boolean {
+  const { verb } = scan.commands[0]!
+  // Never what ends a transaction or undoes a savepoint: that must work whatever the server has lost.
+  if (ours && scan.hasControl) return verb === 'begin' || verb === 'savepoint' || verb === 'release'
+  if (!encoded?.length || client.binary || verb === 'declare') return false
+  return !config || !(config.name || config.binary)
 }
 
 /** Callers own their results, and may change them. */

@@ -1,6 +1,6 @@
 import { logPool } from '../diagnostics.js'
 import { codeOf, isServerError } from '../errors.js'
-import { Batch, BATCH_SIZE, canBatch, type Exchange } from './batch.js'
+import { Batch, BATCH_SIZE, canBatch, isOurControl, type Exchange } from './batch.js'
 import { Canceller } from './canceller.js'
 import { isReadTimeout, protocolOf, type Client, type Protocol } from './driver.js'
 import { PreparedCache } from './prepared-cache.js'
@@ -166,8 +166,8 @@ export class Connection implements Link, Exchange {
 
   #startExchange(first: Statement): void {
     const exchange = (this.#exchange = this.#takeExchange())
-    // A statement with no values is cheapest as a simple query, which is also how `pg` sends it.
-    const simple = exchange.length === 1 && !first.encoded?.length
+    // Alone and without values, a caller's statement goes as `pg` sends it: as a simple query.
+    const simple = exchange.length === 1 && !first.encoded?.length && !isOurControl(first)
     if (this.batches && !simple && canBatch(first, this.#protocol!)) {
       // A transaction's first statement must not fail on a stale plan. After a BEGIN that went ahead
       // alone it could not start over, so it goes unprepared.

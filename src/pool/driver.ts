@@ -7,11 +7,8 @@ import type pg from 'pg'
 export interface Protocol extends EventEmitter {
   readonly stream: Socket
   readonly parsedStatements: Record<string, string | undefined>
-  parse(message: { name: string; text: string; types?: unknown }): void
-  bind(message: { statement: string; values: unknown[] | undefined; binary: boolean }): void
-  describe(message: { type: 'P' | 'S'; name?: string }): void
-  execute(): void
-  close(message: { type: 'S'; name: string }): void
+  parse(message: { name: string; text: string }): void
+  describe(message: { type: 'S' }): void
   sync(): void
   end(): void
 }

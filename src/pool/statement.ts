@@ -3,6 +3,7 @@ import utils from 'pg/lib/utils.js'
 import type { DiagnosticsEvents } from '../diagnostics.js'
 import { trace } from '../diagnostics.js'
 import { scan, type Scan } from '../scanner/scan.js'
+import type { Encoded } from './messages.js'
 import type { Streamer } from './streamer.js'
 
 /** A query config, with the fields that `pg` reads but does not declare. */
@@ -27,7 +28,7 @@ export class Statement {
   readonly scan: Scan
   readonly values: unknown[] | undefined
   /** `values` as they go on the wire, taken at the call so that later changes to them do not matter. */
-  readonly encoded: unknown[] | undefined
+  readonly encoded: Encoded[] | undefined
   readonly config: Config | undefined
   /** Set for a Submittable, which speaks the protocol itself. */
   streamer: Streamer | undefined

@@ -17,6 +17,11 @@ const CASES: Record<string, [any, any?]> = {
     'SELECT $1::int, $2::text, $3::bytea, $4::int[], $5::jsonb, $6::timestamptz, $7::bool',
     [1, 'é😀', Buffer.from([0, 255]), [1, null], { a: 1 }, new Date(0), undefined],
   ],
+  'long values': [
+    'SELECT $1::text AS a, $2::bytea AS b, $3::text AS c',
+    ['é'.repeat(40_000), Buffer.alloc(70_000, 7), 'x'.repeat(97)],
+  ],
+  'a value that serialises to nothing': ['SELECT $1::json AS j', [{ toJSON() {} }]],
   toPostgres: ['SELECT $1::int4range AS r', [{ toPostgres: () => '[1,5)' }]],
   'a toPostgres that throws': ['SELECT $1::text', [{ toPostgres: throwing('cannot') }]],
   'no rows': ['SELECT $1::int AS n WHERE false', [1]],
@@ -73,8 +78,8 @@ for (const send of SEND_MODES) {
     const Client = send === 'native' ? pg.native!.Client : pg.Client
     const config: any = send === 'pipeline' ? sourceFor(send, server.config).source : server.config
     for (const [name, args] of Object.entries(CASES)) {
-      // pg-native throws these from its socket's handler, or never answers.
-      if (send === 'native' && /throws|COPY/.test(name)) continue
+      // pg-native throws these from its socket's handler, never answers, or sends the text "undefined".
+      if (send === 'native' && /throws|COPY|to nothing/.test(name)) continue
       const plain = new Client(config).on('error', () => {})
       await plain.connect()
       const expected = await outcomeOf(plain.query(...fresh(args)))
