@@ -31,6 +31,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
       state = 'failed'
       throw error
     })
+  const fetch = (): Promise<pg.QueryResult> => run({ text: `FETCH ${size} FROM ${name}`, rowMode, types })
   const close = async (): Promise<void> => {
     state = 'unopened'
     await run(inTransaction ? `CLOSE ${name}` : 'COMMIT')
@@ -40,9 +41,15 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
     if (!inTransaction) await run('BEGIN')
     await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.scan.commands[0]!.text}`, statement.encoded)
     state = 'open'
-    while (state === 'open') {
-      const { rows } = await run({ text: `FETCH ${size} FROM ${name}`, rowMode, types })
-      if (rows.length < size) {
+    let ahead: Promise<pg.QueryResult> | undefined
+    for (let fetched = 1, more = true; more; fetched++) {
+      const { rows } = await (ahead ?? fetch())
+      more = rows.length === size
+      // The server makes the next batch while this one is read. Not in a transaction, which an error in
+      // rows that nobody wanted would abort, nor for a loop that may only want the first few.
+      ahead = more && !inTransaction && fetched > 1 ? fetch() : undefined
+      ahead?.catch(() => {})
+      if (!more) {
         await close()
         client.release()
       }

@@ -157,20 +157,37 @@ for (const send of SEND_MODES) {
   })
 }
 
-test('sends nothing until it is read, and fetches a batch only when its rows are wanted', async (t) => {
+test('sends nothing until it is read, and reads ahead only outside a transaction, from its second batch', async (t) => {
   const proxy = await startProxy(t, server.config)
   const db = server.open(t, proxy.config)
-  const fetches = () => proxy.statements.filter((statement) => statement.startsWith('FETCH 2 ')).length
-  await db.run(async () => {
+  const fetchesFor = async (rows) => {
+    proxy.reset()
     const iterator = iterate(db.cursor(ENDLESS, SMALL))
     await db.one('SELECT 1')
-    assert.deepEqual([proxy.statements, db.stats().inUse], [['SELECT 1'], 0])
-    for (const expected of [1, 1, 2, 2, 3]) {
-      await iterator.next()
-      await db.one('SELECT 1')
-      assert.equal(fetches(), expected)
-    }
+    assert.equal(proxy.statements.at(-1), 'SELECT 1')
+    assert.ok(!proxy.statements.some((statement) => statement.startsWith('DECLARE')))
+    for (let row = 0; row < rows; row++) await iterator.next()
     await iterator.return()
+    return proxy.statements.filter((statement) => statement.startsWith('FETCH 2 ')).length
+  }
+  const counts = async () => [
+    await fetchesFor(0),
+    await fetchesFor(2),
+    await fetchesFor(3),
+    await fetchesFor(5),
+  ]
+  assert.deepEqual(await db.run(counts), [0, 1, 3, 4])
+  assert.deepEqual(await db.run(db.transaction(counts)), [0, 1, 2, 3])
+})
+
+test('an error in a batch that was read ahead and never wanted goes nowhere', async (t) => {
+  const db = server.open(t)
+  await db.run(async () => {
+    const seen: number[] = []
+    for await (const { n } of db.cursor('SELECT n, 1 / (5 - n) FROM generate_series(1, 9) n', SMALL)) {
+      if (seen.push(n) === 4) break
+    }
+    assert.deepEqual(seen, [1, 2, 3, 4])
   })
 })
 
