@@ -90,6 +90,10 @@ export function withSpread(values: number[]): string {
   return `${whole(median(values))} ±${Math.round(100 * spread)}%`
 }
 
+export function againstTarget(ratio: number, target: number): string {
+  return `${ratio.toFixed(2)}x${Number(ratio.toFixed(2)) < target ? ' (missed)' : ''}`
+}
+
 export function table(head: string[], rows: string[][]): string {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n')
 }

@@ -18,8 +18,8 @@ const PAGE = fileURLToPath(new URL('../docs/performance.md', import.meta.url))
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    rounds: { type: 'string', default: '5' },
-    millis: { type: 'string', default: '1000' },
+    rounds: { type: 'string', default: '9' },
+    millis: { type: 'string', default: '500' },
     node: { type: 'string' },
     match: { type: 'string', default: '' },
     profile: { type: 'string' },

@@ -1,13 +1,27 @@
-import { median, rotated, table, whole, withSpread, Worker, type Sections, type Setup } from './harness.js'
+import {
+  againstTarget,
+  median,
+  rotated,
+  table,
+  whole,
+  withSpread,
+  Worker,
+  type Sections,
+  type Setup,
+} from './harness.js'
 
 interface Run {
   rowsPerSecond: number
   peakMegabytes: number
 }
 
+const WARM_UP_ROWS = 1e6
+
 /** A new process each time, so that its peak memory is this run's. */
 async function runOnce(setup: Setup, node: string, side: string, work: string, rows: number): Promise<Run> {
   const worker = await Worker.start('streams', side, node, setup)
+  await worker.call('run', work, WARM_UP_ROWS)
+  await setup.admin.query('TRUNCATE sink')
   const run = await worker.call<Run>('run', work, rows)
   await worker.stop()
   await setup.admin.query('TRUNCATE sink')
@@ -29,7 +43,7 @@ export async function streams(setup: Setup): Promise<Sections> {
           number[],
         ]
         const peaks = Object.values(runs).map((list) => whole(median(list.map((run) => run.peakMegabytes))))
-        const ratio = `${(median(ours) / median(direct)).toFixed(2)}x`
+        const ratio = againstTarget(median(ours) / median(direct), 0.9)
         lines.push([
           `${work}, Node ${major}`,
           whole(rows),

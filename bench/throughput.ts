@@ -1,6 +1,15 @@
 import pg from 'pg'
 import { drawChart } from './chart.js'
-import { median, rotated, table, withSpread, Worker, type Sections, type Setup } from './harness.js'
+import {
+  againstTarget,
+  median,
+  rotated,
+  table,
+  withSpread,
+  Worker,
+  type Sections,
+  type Setup,
+} from './harness.js'
 import type { Name, Work } from './workers/contenders.js'
 
 const PREPARED = 'pg-ambient, prepare'
@@ -85,8 +94,7 @@ function ratios(
     const { target, against } = goal(work)
     const cells = places.map(({ rates }) => {
       const of = (name: Name): number => median(rates.get(work)!.get(name)!)
-      const ratio = (of(ours) / Math.max(...against.map(of))).toFixed(2)
-      return Number(ratio) < target ? `${ratio}x (missed)` : `${ratio}x`
+      return againstTarget(of(ours) / Math.max(...against.map(of)), target)
     })
     const rival = against.length > 1 ? 'the fastest peer' : against[0]!
     return [WORKS[work].title, rival, target > 0 ? `${target}x` : 'none', ...cells]
