@@ -1,3 +1,4 @@
+import { ConnectionLeak } from '../errors.js'
 import { rejectWithCallerStack } from '../pool/statement.js'
 import type { Place } from '../queue.js'
 import { capture, type Captured } from '../session/als-context.js'
@@ -109,7 +110,7 @@ export class Outermost<T> implements Owner, Member {
       return
     }
     if (outcome === 'committed') this.#resolve(this.#value as T)
-    else if (this.#thrown || this.#aborted) this.#reject(error)
+    else if (this.#thrown || this.#aborted || error instanceof ConnectionLeak) this.#reject(error)
     else this.#resolve(rejectWithCallerStack(error) as T)
     this.#finish()
   }

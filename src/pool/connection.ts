@@ -60,6 +60,7 @@ export class Connection implements Link, Exchange {
   demoted = false
   /** By the wall clock, which also runs while a serverless function is frozen. */
   lastUsed = 0
+  checkedOut = false
   /** The `prepare` option of the Database that has it now. Several may share one source. */
   prepares = false
 

@@ -38,6 +38,11 @@ export function protocolOf(client: Client): Protocol | undefined {
   return typeof client.connection?.parse === 'function' ? client.connection : undefined
 }
 
+/** Whether it is one of `pg`'s own, JavaScript or native. */
+export function isPgClient(client: Client): boolean {
+  return protocolOf(client) !== undefined || client.native !== undefined
+}
+
 /** Whether `pg` gave up on a statement after `query_timeout`. The server is still running it. */
 export function isReadTimeout(error: unknown): boolean {
   return error instanceof Error && error.message === 'Query read timeout'

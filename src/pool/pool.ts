@@ -2,7 +2,7 @@ import { logPool } from '../diagnostics.js'
 import { DatabaseEnded, Overloaded } from '../errors.js'
 import { Queue, type Place } from '../queue.js'
 import { Connection, newestConnectionId, type Link } from './connection.js'
-import { protocolOf, type Client } from './driver.js'
+import { isPgClient, type Client } from './driver.js'
 import { FairQueue, type Claimant } from './fair-queue.js'
 import type { Release, Supplier } from './source.js'
 import { Statement } from './statement.js'
@@ -163,8 +163,16 @@ export class Pool implements Lending {
       try {
         if (this.#ended) throw new DatabaseEnded()
         this.supplier.checkOut((error, client, release) => {
-          if (error) fail(error)
-          else this.#examine(ticket, this.#connectionOf(client!), release!)
+          if (error) return fail(error)
+          if (!connections.get(client!)?.checkedOut || !isPgClient(client!)) {
+            return this.#examine(ticket, this.#connectionOf(client!), release!)
+          }
+          release!()
+          fail(
+            new TypeError(
+              'The source gave a client that is still in use. It must lend each to one at a time.',
+            ),
+          )
         })
       } catch (error) {
         fail(error)
@@ -174,12 +182,14 @@ export class Pool implements Lending {
 
   #connectionOf(client: Client): Connection {
     let connection = connections.get(client)
-    if (!connection) {
+    // A custom connection's object may stand for many connections, at once or in turn.
+    if (!connection || connection.checkedOut || (connection.lost && !isPgClient(client))) {
       connection = new Connection(client)
       if (this.supplier.isNew(client)) connection.lastUsed = Date.now()
       connections.set(client, connection)
       logPool('connection %d opened', connection.id)
     }
+    connection.checkedOut = true
     connection.prepares = this.#options.prepare
     return connection
   }
@@ -189,7 +199,7 @@ export class Pool implements Lending {
     // Other users of a shared source may have left a transaction open.
     const clean = connection.status === 'idle'
     const rested = Date.now() - connection.lastUsed > PING_AFTER_MILLIS
-    if (connection.lost || (clean && !(rested && this.#pings(connection)))) {
+    if (connection.lost || (clean && !(rested && isPgClient(connection.client)))) {
       return this.#deliver(ticket, connection, release)
     }
     logPool('connection %d pinged', connection.id)
@@ -200,10 +210,6 @@ export class Pool implements Lending {
       this.#deliver(ticket, connection, release)
     }
     connection.send([ping], answered, true)
-  }
-
-  #pings({ client }: Connection): boolean {
-    return protocolOf(client) !== undefined || client.native !== undefined
   }
 
   #deliver(ticket: Ticket, connection: Connection, release: Release): void {
@@ -233,12 +239,11 @@ export class Pool implements Lending {
   }
 
   #checkIn(connection: Connection, release: Release): void {
+    connection.checkedOut = false
     connection.watcher = undefined
     connection.lastUsed = Date.now()
     if (connection.demoted && connection.id > this.#outdated) this.#outdated = newestConnectionId()
     this.#retireIfOutdated(connection)
-    // A function source may hand out the same object again, standing for a new connection.
-    if (connection.lost && !protocolOf(connection.client)) connections.delete(connection.client)
     // `pg.Pool` starts its idle timer here.
     this.#options.outside(() => release(connection.lost))
   }

@@ -1,10 +1,10 @@
 import type { Exchange } from './batch.js'
-import { protocolOf, type Client } from './driver.js'
+import { isPgClient, protocolOf, type Client } from './driver.js'
 import type { Statement } from './statement.js'
 
 /** The plainest form that carries the statement, since a custom connection may know no other. */
 function argumentsFor(client: Client, { text, values, encoded, config }: Statement): unknown[] {
-  const sent = protocolOf(client) || client.native ? encoded : values
+  const sent = isPgClient(client) ? encoded : values
   if (!config) return sent ? [text, sent] : [text]
   const { name, rowMode, types, binary, rows, portal, queryMode, query_timeout } = config
   const options = { name, rowMode, types, binary, rows, portal, queryMode, query_timeout }

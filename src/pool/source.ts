@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import pg from 'pg'
-import { protocolOf, type Client } from './driver.js'
+import { isPgClient, protocolOf, type Client } from './driver.js'
 
 /** What a function source gives. `connection` needs no more than `query(text, values?, callback)`. */
 export interface CustomConnection {
@@ -162,7 +162,7 @@ class FunctionSupplier implements Supplier {
 
   /** Only `pg`'s own clients are pinged: a custom connection sees just the statements it was promised. */
   isNew(client: Client): boolean {
-    return !protocolOf(client)
+    return !isPgClient(client)
   }
 
   checkOut(done: CheckedOut): void {

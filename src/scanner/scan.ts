@@ -14,6 +14,7 @@ export interface Command {
 export interface Scan {
   readonly commands: readonly Command[]
   readonly hasControl: boolean
+  /** If false, it has none. */
   readonly hasParameters: boolean
   readonly hasCopy: boolean
   readonly setsModes: boolean
@@ -50,9 +51,15 @@ function split(text: string, backslashes: boolean): Reading {
   let body: 'outside' | 'between statements' | 'in a statement' = 'outside'
   let hasParameters = false
   let terminated = true
+  // With no semicolon, its first words say all that matters, however long it is.
+  const single = !text.includes(';')
 
   for (const token of tokenize(text, backslashes)) {
     if (token.kind === 'comment') continue
+    if (single && tokens.length === PHRASE_TOKENS) {
+      hasParameters ||= /\$\d/.test(text)
+      break
+    }
     let word = token.kind === 'string' ? "'" : text.slice(token.start, token.end)
     if (token.kind === 'word') word = word.replace(/[A-Z]+/g, (upper) => upper.toLowerCase())
     else if (token.kind === 'parameter') hasParameters = true

@@ -31,6 +31,25 @@ test('every kind of source runs a transaction', async (t) => {
   assert.deepEqual(await stored(), [0, 1, 2, 3, 4])
 })
 
+test('a client that the source gives out twice is refused, so two transactions never share it', async (t) => {
+  const connection = await server.connect(t)
+  await using db = createDatabase(() => ({ connection, release() {} }))
+  await transact(db, async () => {
+    await insert(db, 1)
+    await assert.rejects(
+      db.run(() => insert(db, 2)),
+      /still in use/,
+    )
+  })
+  assert.deepEqual(await stored(), [1])
+})
+
+test('one custom object may stand for many connections', async () => {
+  const connection = { query: (text, done) => setImmediate(done, null, text) }
+  await using db = createDatabase(() => ({ connection, release() {} }))
+  assert.deepEqual(await db.run(() => Promise.all([db.query('a'), db.query('b')])), ['a', 'b'])
+})
+
 test('with no source, DATABASE_URL is used, and then the PG variables', async (t) => {
   const { host, port, user, password, database } = server.config
   const variables = { PGHOST: host, PGPORT: port, PGUSER: user, PGPASSWORD: password, PGDATABASE: database }
