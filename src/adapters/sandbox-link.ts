@@ -1,4 +1,5 @@
 import { Line } from '../atomic/line.js'
+import { TransactionClosed } from '../errors.js'
 import type { Link, Status, Watcher } from '../pool/connection.js'
 import type { Client } from '../pool/driver.js'
 import type { Statement } from '../pool/statement.js'
@@ -104,6 +105,9 @@ export class SandboxLink implements Link {
     try {
       await this.#shared.enter(this, signal)
       entered = true
+      const cause = this.#shared.real.lost
+      if (cause)
+        throw new TransactionClosed("The sandbox's connection was lost, and all its work with it.", { cause })
       for (current of statements) {
         signal.throwIfAborted()
         await this.#run(current, signal)

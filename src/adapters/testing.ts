@@ -44,6 +44,8 @@ function take(pool: Pool, timeoutMillis: number): Promise<{ real: Link; giveBack
 async function open(runtime: Runtime): Promise<() => Promise<void>> {
   const { acquireTimeoutMillis } = runtime.options
   const { real, giveBack } = await take(runtime.pool, acquireTimeoutMillis)
+  // Here no statement is a transaction's first, so a stale one could not recover as it does in production.
+  real.prepares = false
   const undo = (): Promise<void> =>
     new Promise((resolve) => {
       const answered = (): void => {

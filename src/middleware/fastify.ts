@@ -40,6 +40,9 @@ interface Exchange {
   privateMessage?: string
 }
 
+/** What `register` itself takes. */
+const FASTIFY_OPTIONS = ['prefix', 'logLevel', 'logSerializers']
+
 const exchanges = new WeakMap<FastifyRequest, Exchange>()
 
 /**
@@ -54,7 +57,13 @@ export function session(
   options?: PerRequest<FastifyRequest, RequestSessionOptions>,
 ): FastifyPluginCallback {
   const optionsFor = sessionOptions(db, options)
-  const plugin: FastifyPluginCallback = (app, _options, registered) => {
+  const plugin: FastifyPluginCallback = (app, given, registered) => {
+    const misplaced = Object.keys(given).find((name) => !FASTIFY_OPTIONS.includes(name))
+    if (misplaced) {
+      return registered(
+        new TypeError(`session: pass "${misplaced}" to session(db, options), not to register()`),
+      )
+    }
     app.addHook('onRequest', (request, reply, done) => {
       const exchange: Exchange = {}
       exchanges.set(request, exchange)

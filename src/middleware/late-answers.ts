@@ -16,7 +16,17 @@ const SENDING_METHODS = ['writeHead', 'flushHeaders', 'write', 'end'] as const
 export function guardAgainstLateAnswers(db: Database, res: ServerResponse, fallback: Head): void {
   const methods = res as unknown as Record<string, Send | undefined>
   const end = inCurrentScope(db, res.end.bind(res) as Send)
-  let ended = false
+  let state: 'open' | 'ending' | 'ended' = 'open'
+
+  /** `end` may call the other methods from within, and those calls must get through. */
+  function finish(args: unknown[]): unknown {
+    state = 'ending'
+    try {
+      return end(...args)
+    } finally {
+      state = 'ended'
+    }
+  }
 
   for (const name of HEADER_METHODS) {
     const method = methods[name]?.bind(res)
@@ -26,17 +36,13 @@ export function guardAgainstLateAnswers(db: Database, res: ServerResponse, fallb
   for (const name of SENDING_METHODS) {
     const method = name === 'end' ? end : (res[name].bind(res) as Send)
     methods[name] = (...args): unknown => {
-      // Ending a response calls `writeHead` from within, so only sent headers shut that one out.
-      if (name === 'writeHead' ? res.headersSent : ended) return name === 'write' ? false : res
+      if (state === 'ending') return method(...args)
+      if (name === 'writeHead' ? res.headersSent : state === 'ended') return name === 'write' ? false : res
       const status = name === 'writeHead' ? Number(args[0]) : res.statusCode
-      if (res.headersSent || status >= 400) {
-        ended ||= name === 'end'
-        return method(...args)
-      }
-      ended = true
+      if (res.headersSent || status >= 400) return name === 'end' ? finish(args) : method(...args)
       restoreHead(res, fallback)
       res.setHeader('Content-Type', 'text/plain; charset=utf-8')
-      end(STATUS_CODES[fallback.status])
+      finish([STATUS_CODES[fallback.status]])
       return name === 'write' ? false : res
     }
   }

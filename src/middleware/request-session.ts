@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Database } from '../types.js'
+import type { Database, Session, SessionOptions } from '../types.js'
 import { closeReason, isClosed, onClose } from './connection.js'
 import { hasScopedListeners, scopeListeners } from './listeners.js'
 import type { RequestSessionOptions } from './options.js'
@@ -8,6 +8,8 @@ import { addServerTiming } from './server-timing.js'
 
 /** A handler may return without a word once its client has left. Its session must not last for ever. */
 const ABANDONED_AFTER_MILLIS = 60_000
+
+const optionsOf = new WeakMap<Session, SessionOptions>()
 
 /** What the request's session needs from a framework. */
 export interface SessionHost {
@@ -31,7 +33,8 @@ export function runRequestSession(
   { cancelOnDisconnect, serverTiming, ...options }: RequestSessionOptions,
   host: SessionHost,
 ): void {
-  if (hasScopedListeners(res) && db.session?.inTransaction) {
+  const hadSession = hasScopedListeners(res)
+  if (hadSession && db.session?.inTransaction) {
     return host.refuse(
       new TypeError('session: mount it before transactional, or its work would escape the transaction'),
     )
@@ -39,6 +42,10 @@ export function runRequestSession(
   scopeListeners(db, req)
   scopeListeners(db, res)
 
+  // A second `session` on one request must not shed the tenant that the first gave it.
+  const outer = hadSession ? db.session && optionsOf.get(db.session) : undefined
+  if (outer?.settings) options.settings = { ...outer.settings, ...options.settings }
+  options.after ??= outer?.after
   options.name ??= defaultName(req)
   const disconnect = cancelOnDisconnect ? new AbortController() : undefined
   if (disconnect) {
@@ -74,6 +81,7 @@ export function runRequestSession(
 
   function handle(): Promise<void> {
     state = 'handling'
+    if (options.settings || options.after) optionsOf.set(db.session!, options)
     const ended = new Promise<void>((resolve) => (endSession = resolve))
     afterEnd(db, res, end)
     res.on('pipe', answered)

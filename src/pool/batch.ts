@@ -135,9 +135,10 @@ export class Batch {
     const statements = this.#statements
     const cache = this.#cache
     if (cache) {
+      const now = Date.now()
       this.#prepared = []
       for (const statement of statements) {
-        this.#prepared.push(isWorthPreparing(statement, this.#client) ? cache.use(statement.text) : undefined)
+        this.#prepared.push(isWorthPreparing(statement, this.#client) ? cache.use(statement, now) : undefined)
       }
       for (const name of cache.takeEvicted()) messages.closeStatement(name)
     }
@@ -182,7 +183,7 @@ export class Batch {
     // One change to a table outdates many statements: starting afresh fails a connection only once.
     if (this.stale) this.#cache!.clear()
     // The parameter types were fixed when it was parsed, and may be what no longer fits.
-    else if (/^(42|22)/.test(error.code)) this.#cache!.evict(this.current.text)
+    else if (/^(42|22)/.test(error.code)) this.#cache!.evict(this.#prepared![this.#index]!.key)
     if (!lost) return error
     return new PreparedStatementLost(
       'The server lost a prepared statement, after DISCARD ALL or behind a pooler such as PgBouncer in ' +

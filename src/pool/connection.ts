@@ -18,6 +18,8 @@ export interface Link {
   readonly status: Status
   /** Why it can no longer be used. */
   readonly lost: Error | undefined
+  /** The `prepare` option of the Database that has it now. Several may share one source. */
+  prepares?: boolean
   /** Whether statements that are sent together share one write. */
   readonly batches: boolean
   /** Hears notices, notifications and the loss of the link, until the connection goes back. */
@@ -61,7 +63,6 @@ export class Connection implements Link, Exchange {
   /** By the wall clock, which also runs while a serverless function is frozen. */
   lastUsed = 0
   checkedOut = false
-  /** The `prepare` option of the Database that has it now. Several may share one source. */
   prepares = false
 
   readonly #protocol: Protocol | undefined
@@ -213,7 +214,8 @@ export class Connection implements Link, Exchange {
     const batch = this.#batch
     this.#exchange = this.#batch = undefined
     this.#canceller.stop()
-    this.#ranCallers ||= !exchange.at(-1)!.ours
+    const { ours, scan } = exchange.at(-1)!
+    this.#ranCallers ||= !ours && !scan.setsModes && !(scan.hasControl && scan.commands.length === 1)
     if (!this.#protocol) this.status = inferStatus(this.status, exchange[0]!)
     if (batch?.stale && this.#canStartOver(batch.current)) this.#startOver()
     else if (failed) this.#next = this.#statements.length

@@ -36,6 +36,8 @@ export class Statement {
   event: DiagnosticsEvents['statement'] | undefined
   /** Whether we made it, rather than a caller. */
   ours = false
+  /** The settings that may change how the server parses it. A prepared copy serves only the same ones. */
+  parsedUnder = ''
   /** When it began to wait for its turn in a transaction. */
   since = 0
 

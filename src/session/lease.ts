@@ -116,6 +116,8 @@ export class Lease implements Claim, Hold {
     if (stream?.streamer)
       stream.streamer.onProgress = (): void => void (meter.lastProgress = performance.now())
     if (!stream) meter.finite++
+    if (session.settings)
+      for (const each of statements) if (!each.ours) each.parsedUnder = session.settings.parsing
     meter.working.start(performance.now())
     claimant.changeRunning(1)
     this.#sending = true

@@ -6,6 +6,9 @@ const SNAPSHOT_FREE = new Set(['set', 'reset', 'show', 'lock', 'listen', 'unlist
 /** SET takes these as a list of names, where `set_config` takes one text. */
 const LISTS = new Set(['search_path', 'temp_tablespaces'])
 
+/** An application's own settings have a dot in their name. */
+const BEYOND_PARSING = /\.|_timeout$|^application_name$/i
+
 function toList(value: string): string[] {
   const items = [...value.matchAll(/"((?:[^"]|"")*)"|[^,\s]+/g)].map(
     ([bare, quoted]) => quoted?.replaceAll('""', '"') ?? bare.replace(/[A-Z]+/g, (s) => s.toLowerCase()),
@@ -21,11 +24,15 @@ function setLocal([name, value]: [string, string]): Statement {
 
 /** A session's settings, as the statements that follow each BEGIN. */
 export class Settings {
+  /** Those that may change what a text means, such as `search_path`, `role` and `TimeZone`. */
+  readonly parsing: string
   readonly #entries: [string, string][]
   readonly #select: string
 
   constructor(entries: [string, string][]) {
     this.#entries = entries
+    const parsing = entries.filter(([name]) => !BEYOND_PARSING.test(name))
+    this.parsing = parsing.length > 0 ? JSON.stringify(parsing) : ''
     this.#select = `SELECT ${entries.map((_, i) => `set_config($${2 * i + 1}, $${2 * i + 2}, true)`).join(', ')}`
   }
 

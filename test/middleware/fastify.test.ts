@@ -110,3 +110,28 @@ test('over HTTP/2 a failed COMMIT is a 500 or a reset, and a cancelled stream ro
   await idle(db)
   assert.deepEqual(await stored(), ['note'])
 })
+
+test('options that are given to register are refused, not ignored', async (t) => {
+  const app = Fastify().register(session(server.open(t)), { settings: { role: 'app_user' } })
+  await assert.rejects(async () => app.ready(), /"settings"/)
+})
+
+test("a child's session keeps the settings of its parent's", async (t) => {
+  const db = server.open(t)
+  const app = Fastify().register(session(db, { settings: { 'app.tenant': '1', 'app.level': 'outer' } }))
+  app.register(async (child) => {
+    await child.register(session(db, { settings: { 'app.level': 'inner' } }))
+    child.get('/', () => db.one("SELECT current_setting('app.tenant') a, current_setting('app.level') b"))
+  })
+  assert.deepEqual((await app.inject('/')).json(), { a: '1', b: 'inner' })
+})
+
+test("under inject, a deadline's answer has its body while the handler still runs", async (t) => {
+  const db = server.open(t)
+  const app = Fastify().register(session(db))
+  app.get(
+    '/',
+    transactional(db, () => new Promise(() => {}), { timeoutMillis: 10 }),
+  )
+  assert.equal((await app.inject('/')).json().statusCode, 504)
+})

@@ -116,3 +116,46 @@ test('a statement whose parameter changed type fails at most once', async (t) =>
   await find().catch(() => {})
   assert.equal((await find()).rowCount, 1)
 })
+
+test("a borrower's own transaction does not fail on a stale first statement", async (t) => {
+  const db = open(t)
+  await db.run(() => star(db))
+  await widen()
+  const client = await db.pool.connect()
+  await client.query('BEGIN')
+  await client.query('SET TRANSACTION ISOLATION LEVEL SERIALIZABLE')
+  assert.deepEqual(await star(client).finally(client.release), [{ a: 1, b: 2 }])
+})
+
+test("a statement that was parsed under one session's settings does not serve another's", async (t) => {
+  const db = open(t)
+  const midnight = (TimeZone) =>
+    db.run(() => db.one("SELECT '2020-01-02'::timestamptz AS at, $1::int", [1]), { settings: { TimeZone } })
+  const [utc, tokyo] = [await midnight('UTC'), await midnight('Asia/Tokyo')]
+  assert.equal(utc.at - tokyo.at, 9 * 3_600_000)
+
+  for (const schema of ['a', 'b']) {
+    await server.admin(`CREATE SCHEMA ${schema}; CREATE TYPE ${schema}.mood AS ENUM ('fine');
+      CREATE TABLE ${schema}.moods (mood ${schema}.mood)`)
+    await db.run(() => db.query('INSERT INTO moods VALUES ($1)', ['fine']), {
+      settings: { search_path: schema },
+    })
+  }
+})
+
+test("tenants that differ only in the application's own settings share a statement", async (t) => {
+  const db = open(t)
+  for (const tenant of ['1', '2']) await db.run(() => star(db), { settings: { 'app.tenant': tenant } })
+  assert.equal((await prepared(db)).filter(({ statement }) => statement.includes('wide')).length, 1)
+})
+
+test("after a minute a statement is parsed again, and so takes up a column's new type", async (t) => {
+  const db = open(t)
+  const store = () => db.run(() => db.query('UPDATE wide SET a = $1', ['007']))
+  await store()
+  await server.admin('ALTER TABLE wide ALTER a TYPE text')
+  const later = Date.now() + 60_001
+  t.mock.method(Date, 'now', () => later)
+  await store()
+  assert.deepEqual(await server.admin('SELECT a FROM wide'), [{ a: '007' }])
+})
