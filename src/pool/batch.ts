@@ -42,8 +42,8 @@ export function isStale(error: unknown): boolean {
  * server skips the rest, which keep the answer `'none'`.
  */
 export class Batch {
-  /** Set by `pg` to stop its `query_timeout` timer. */
-  callback: (() => void) | undefined
+  /** `pg` wraps it to stop its `query_timeout` timer. Older versions need it to exist. */
+  callback: () => void = nothing
   readonly #statements: Statement[]
   readonly #client: Client
   readonly #cache: PreparedCache | undefined
@@ -121,13 +121,13 @@ export class Batch {
   }
 
   handleError(error: unknown): void {
-    this.callback?.()
+    this.callback()
     this.current.record('error', this.#prepared?.[this.#index]?.fields ? this.#failedPrepared(error) : error)
     this.#exchange.finished(error)
   }
 
   handleReadyForQuery(): void {
-    this.callback?.()
+    this.callback()
     this.#exchange.finished()
   }
 
@@ -201,6 +201,8 @@ function isWorthPreparing({ config, encoded, scan, ours }: Statement, client: Cl
   if (!encoded?.length || client.binary || verb === 'declare') return false
   return !config || !(config.name || config.binary)
 }
+
+function nothing(): void {}
 
 /** Callers own their results, and may change them. */
 function copy(fields: pg.FieldDef[]): pg.FieldDef[] {

@@ -21,7 +21,7 @@ export interface Supplier {
   readonly max: number
   /** The `pg.Pool` behind it, if there is one. */
   readonly pgPool: pg.Pool | undefined
-  /** Whether the client was opened just now, and so needs no ping. */
+  /** Whether the client was opened for this checkout, and so needs no ping. */
   isNew(client: Client): boolean
   /** May throw, or call back synchronously. */
   checkOut(done: CheckedOut): void
@@ -95,8 +95,9 @@ class PgSupplier implements Supplier {
   /** Set if the pool is ours to end. */
   readonly #clients: Set<pg.Client> | undefined
   readonly #options: SupplierOptions
-  readonly #openedAt = new WeakMap<object, number>()
-  readonly #onConnect = (client: object): void => void this.#openedAt.set(client, Date.now())
+  readonly #unused = new WeakSet<object>()
+  readonly #onConnect = (client: object): void => void this.#unused.add(client)
+  readonly #onRelease = (_error: unknown, client: object): void => void this.#unused.delete(client)
   readonly #onError = (error: Error & { client?: unknown }): void => {
     // `pg.Pool` hangs the client on the error, and a logger would print its keys and config.
     if ('client' in error) Object.defineProperty(error, 'client', { enumerable: false })
@@ -108,11 +109,11 @@ class PgSupplier implements Supplier {
     this.max = pool.options.max
     this.#clients = clients
     this.#options = options
-    pool.on('connect', this.#onConnect).on('error', this.#onError)
+    pool.on('connect', this.#onConnect).on('release', this.#onRelease).on('error', this.#onError)
   }
 
   isNew(client: Client): boolean {
-    return Date.now() - (this.#openedAt.get(client) ?? 0) < 100
+    return this.#unused.has(client)
   }
 
   checkOut(done: CheckedOut): void {
@@ -142,7 +143,7 @@ class PgSupplier implements Supplier {
   }
 
   async end(): Promise<void> {
-    this.pgPool.off('connect', this.#onConnect)
+    this.pgPool.off('connect', this.#onConnect).off('release', this.#onRelease)
     if (!this.#clients) return void this.pgPool.off('error', this.#onError)
     const closed = [...this.#clients].map((client) => closeWithin(client, once(client, 'end')))
     await Promise.all([this.pgPool.end(), ...closed])
@@ -173,7 +174,11 @@ class FunctionSupplier implements Supplier {
   }
 
   async openAside(): Promise<CustomConnection> {
-    const given = (await this.#connect()) as Partial<CustomConnection> | undefined
+    let given = (await this.#connect()) as Partial<CustomConnection> | undefined
+    // `() => pool.connect()` gives a client, whose own `connection` is the protocol beneath it.
+    if (given?.release && 'query' in given && isPgClient(given as Client)) {
+      given = { connection: given as Client, release: given.release.bind(given) }
+    }
     if (typeof given?.connection?.query !== 'function' || typeof given.release !== 'function') {
       throw new TypeError('A function source must give { connection, release }, with connection.query()')
     }

@@ -20,6 +20,7 @@ test('every kind of source runs a transaction', async (t) => {
     server.url,
     server.config,
     pool,
+    () => pool.connect(),
     () => ({ connection: client, release() {} }),
     () => pool.connect().then((connection) => ({ connection, release: connection.release })),
   ]
@@ -28,7 +29,7 @@ test('every kind of source runs a transaction', async (t) => {
     await transact(db, () => insert(db, n))
   }
   await pool.end()
-  assert.deepEqual(await stored(), [0, 1, 2, 3, 4])
+  assert.deepEqual(await stored(), [0, 1, 2, 3, 4, 5])
 })
 
 test('a client that the source gives out twice is refused, so two transactions never share it', async (t) => {
@@ -186,4 +187,6 @@ test('pg.Pool still ages its connections, and a query_timeout frees the slot', a
     await blocked(0)
     await until(() => db.stats().inUse === 0)
   }
+  await transact(db, () => insert(db, 1))
+  assert.deepEqual(await stored(), [1])
 })

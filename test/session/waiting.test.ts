@@ -58,7 +58,7 @@ test('a busy pool keeps moving when one transaction in fifty awaits a detached q
   let detached = 0
   const work = async (n) => {
     await db.query('SELECT 1')
-    if (n % 50 === 0) detached += (await db.detach(() => db.query('SELECT 1'))).rowCount!
+    if (n % 50 === 0) await db.detach(() => db.query('SELECT 1').then(() => detached++))
   }
   const caller = async () => {
     for (let n; (n = ++started) <= 1500;) await transact(db, () => work(n))
