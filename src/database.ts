@@ -34,7 +34,8 @@ export function createDatabase(source?: Source, options?: DatabaseOptions): Data
     get session(): Session | undefined {
       return currentSession(runtime)
     },
-    query: (given: Query, values?: readonly unknown[]) => query<never>(runtime, given, values),
+    query: (given: Query, values?: readonly unknown[], callback?: unknown) =>
+      query<never>(runtime, given, values, callback),
     one: (given, values) => shaped(runtime, 'one', given, values),
     oneOrNone: (given, values) => shaped(runtime, 'oneOrNone', given, values),
     many: (given, values) => shaped(runtime, 'many', given, values),

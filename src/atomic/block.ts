@@ -127,6 +127,11 @@ export abstract class Block implements Scope, Driver, Waiting {
     this.#failure ??= { error, advice }
   }
 
+  /** For work that failed without reaching the server. Once the function is done, nobody else would react. */
+  spoilIfUnawaited(error: unknown): void {
+    if (this.state === 'draining') this.spoil(error, 'Work that was not awaited failed before it was sent.')
+  }
+
   /** The error for work that is done, but cannot stand because of `failure`. */
   aborted(): TransactionAborted {
     const advice = this.#failure?.advice ?? 'Its connection failed; run it again.'
@@ -187,8 +192,7 @@ export abstract class Block implements Scope, Driver, Waiting {
       const error = this.session.timeout(
         'inside its transaction, where an atomic, a stream or a borrowed connection has the turn',
       )
-      // Nobody awaits this work any more, so nobody else would stop the rest from committing.
-      if (this.state === 'draining') this.spoil(error, 'Work that was not awaited never got its turn.')
+      this.spoilIfUnawaited(error)
       this.#queue.shift()
       refuse(next, error)
     }

@@ -31,17 +31,24 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
       state = 'failed'
       throw error
     })
+  let ahead: Promise<pg.QueryResult> | undefined
   const fetch = (): Promise<pg.QueryResult> => run({ text: `FETCH ${size} FROM ${name}`, rowMode, types })
   const close = async (): Promise<void> => {
     state = 'unopened'
     await run(inTransaction ? `CLOSE ${name}` : 'COMMIT')
+  }
+  const leave = async (): Promise<void> => {
+    // If this fails, so has the caller's transaction, which will say so.
+    if (inTransaction) return state === 'open' ? close().catch(() => {}) : undefined
+    // What the query wrote stands only if all goes well here, so a failure must reach the loop.
+    await ahead
+    if (state === 'open') await close()
   }
 
   try {
     if (!inTransaction) await run('BEGIN')
     await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.scan.commands[0]!.text}`, statement.encoded)
     state = 'open'
-    let ahead: Promise<pg.QueryResult> | undefined
     for (let fetched = 1, more = true; more; fetched++) {
       const { rows } = await (ahead ?? fetch())
       more = rows.length === size
@@ -56,9 +63,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
       if (rows.length > 0) yield rows as Row[]
     }
   } finally {
-    // If this fails, so has the transaction, and the cursor is gone with it.
-    if (state === 'open') await close().catch(() => {})
-    client.release()
+    await leave().finally(client.release)
   }
 }
 

@@ -199,8 +199,15 @@ export class Listeners {
   #call(subscriber: Subscriber, fn: () => unknown): void {
     const runtime = this.#runtime
     if (runtime.ending || !this.#subscribers.has(subscriber)) return
+    const afterTheSender = (): unknown => {
+      // A replica must have the commit that sent the notification, as if it were the session's own write.
+      runtime.context.current!.session.possibleWrites++
+      return fn()
+    }
     void outside(() =>
-      runtime.run(fn, { name: `listen ${subscriber.channel}` }).catch((error) => runtime.report(error)),
+      runtime
+        .run(afterTheSender, { name: `listen ${subscriber.channel}` })
+        .catch((error) => runtime.report(error)),
     )
   }
 }

@@ -39,7 +39,10 @@ function camelCaser(path: string): (row: Row) => Row {
 
 function camelCaseKeys(path: string, keys: string[]): [from: string, to: string][] {
   const names = keys.map((key) =>
-    key.replace(/(?<=[^_])_+([^_])/gu, (_, letter: string) => letter.toUpperCase()),
+    (key === key.toUpperCase() ? key.toLowerCase() : key).replace(
+      /(?<=[^_])_+([^_])/gu,
+      (_, letter: string) => letter.toUpperCase(),
+    ),
   )
   const clash = names.find((name, index) => names.indexOf(name) !== index)
   if (clash === undefined) return keys.map((key, index) => [key, names[index]!])

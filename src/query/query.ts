@@ -1,4 +1,5 @@
 import type pg from 'pg'
+import { Block } from '../atomic/block.js'
 import { TransactionControl } from '../errors.js'
 import { Statement } from '../pool/statement.js'
 import { isSubmittable } from '../pool/streamer.js'
@@ -14,12 +15,28 @@ export function send<Result>(scope: Scope, statement: Statement): Promise<Result
   return result
 }
 
-export function query<Result>(runtime: Runtime, given: Query, values?: unknown): Promise<Result> {
+function statementFor(scope: Scope, given: Query, values: unknown): Statement {
+  try {
+    return Statement.from(given, values)
+  } catch (error) {
+    if (scope instanceof Block) scope.spoilIfUnawaited(error)
+    throw error
+  }
+}
+
+export function query<Result>(
+  runtime: Runtime,
+  given: Query,
+  values?: unknown,
+  callback?: unknown,
+): Promise<Result> {
   return runtime.inScope((scope) => {
+    if (typeof callback === 'function')
+      throw new TypeError('query: it takes no callback. Await it, or use db.pool.query()')
     if (isSubmittable(given)) {
       throw new TypeError('query: a cursor or stream needs a connection of its own, from db.getConnection()')
     }
-    const statement = Statement.from(given, values)
+    const statement = statementFor(scope, given, values)
     if (statement.scan.hasControl) {
       throw new TransactionControl(
         'Transaction control cannot go through db.query(). Use db.transaction() or db.atomic().',

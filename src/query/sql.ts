@@ -1,3 +1,5 @@
+import { tokenize } from '../scanner/tokens.js'
+
 const MAX_PARAMETERS = 65_535
 /** PostgreSQL would silently cut a longer name short. */
 export const MAX_NAME_BYTES = 63
@@ -60,7 +62,8 @@ class Fragment implements Sql {
           values.push(value)
           around.push(item.#around[at + 1]!)
         })
-        around[around.length - 1] += strings[index + 1]!
+        // A comment at the fragment's end would swallow what follows it, such as the rest of a WHERE.
+        around[around.length - 1] += (endsInLineComment(item.text) ? '\n' : '') + strings[index + 1]!
       } else {
         values.push(item)
         around.push(strings[index + 1]!)
@@ -70,12 +73,27 @@ class Fragment implements Sql {
   }
 }
 
+function endsInLineComment(text: string): boolean {
+  if (!text.includes('--')) return false
+  const last = [...tokenize(text)].at(-1)!
+  return last.kind === 'comment' && last.end === text.length && text[last.start] === '-'
+}
+
+/** A `$1` that was written by hand would silently get the first interpolated value. */
+function checkNumbering(around: readonly string[], text: string): void {
+  if (around.length === 1 || !around.some((piece) => /\$\d/.test(piece))) return
+  if ([...tokenize(text)].filter(({ kind }) => kind === 'parameter').length < around.length) return
+  throw new TypeError('sql: a query cannot mix $1 with interpolated values. Interpolate them all.')
+}
+
 /** A space keeps a parameter from running into a word or number beside it, as in `LIMIT$1` or `$12`. */
 function number(around: readonly string[]): string {
-  return around.reduce((text, next, index) => {
+  const numbered = around.reduce((text, next, index) => {
     const before = WORD_CHARACTER.test(around[index - 1]!.at(-1) ?? '') ? ' ' : ''
     return `${text}${before}$${index}${WORD_CHARACTER.test(next[0] ?? '') ? ' ' : ''}${next}`
   })
+  checkNumbering(around, numbered)
+  return numbered
 }
 
 /** What keeps `value` from being a parameter, as the end of a sentence. `pg` would send each as something else. */
@@ -83,7 +101,8 @@ export function flawOf(value: unknown): string | undefined {
   if (value === undefined) return 'undefined. Pass null for SQL NULL.'
   if (typeof value === 'function' || typeof value === 'symbol') return `a ${typeof value}, not a value.`
   if (value instanceof Promise) return 'a promise, not a value.'
-  if (Fragment.is(value)) return 'a piece of SQL, not a value. To splice in a list of them, use sql.join().'
+  if (Fragment.is(value))
+    return 'a piece of SQL, not a value. In the sql tag, use sql.join() for a list of them.'
   if (!Array.isArray(value)) return undefined
   for (const item of value) {
     const flaw = flawOf(item)
@@ -110,15 +129,24 @@ function entriesOf(row: unknown, what: string): [string, unknown][] {
 /** A template's text is the same at every call, unless fragments are nested in it. */
 const texts = new WeakMap<TemplateStringsArray, string>()
 
+/** JavaScript reads `\d` as `d`, which would silently change a regular expression or a LIKE pattern. */
+function dropsBackslash(raw: string): boolean {
+  return raw.replace(/\\[\\`${'"nrtbfv0xu\n]/g, '').includes('\\')
+}
+
 function tag(strings: TemplateStringsArray, ...values: unknown[]): Sql {
   if (!Array.isArray(strings?.raw)) throw new TypeError('sql is a template tag: write sql`...`, not sql(...)')
-  if ((strings as readonly unknown[]).includes(undefined)) {
+  const known = texts.get(strings)
+  if (
+    known === undefined &&
+    strings.raw.some((piece: string, at) => strings[at] === undefined || dropsBackslash(piece))
+  ) {
     throw new TypeError('sql: the template has an invalid escape. Double its backslashes.')
   }
   values.forEach((value, index) => defined(value, () => `sql: value ${index + 1} of the template`))
   if (values.some((value) => Fragment.is(value))) return Fragment.weave(strings, values)
-  const fragment = new Fragment(strings, values, texts.get(strings))
-  texts.set(strings, fragment.text)
+  const fragment = new Fragment(strings, values, known)
+  if (known === undefined) texts.set(strings, fragment.text)
   return fragment
 }
 
@@ -153,7 +181,7 @@ function join(items: readonly unknown[], separator: string | Sql = ', '): Sql {
   if (typeof separator !== 'string' && !Fragment.is(separator)) {
     throw new TypeError('sql.join: the separator must be a string or an sql fragment')
   }
-  const between = typeof separator === 'string' ? raw(separator) : separator
+  const between = typeof separator === 'string' ? raw(separator.replace(/^(?=\w)|(?<=\w)$/g, ' ')) : separator
   const pieces: unknown[] = []
   for (const [index, item] of items.entries()) {
     if (index > 0) pieces.push(between)

@@ -134,6 +134,25 @@ test('an error in work that was not awaited rolls everything back', async (t) =>
   assert.deepEqual(await stored(), [])
 })
 
+test('a value that cannot be sent fails only its statement, unless nobody awaited that', async (t) => {
+  const db = server.open(t)
+  const helper = (n) => insert(db, n).then(() => rejection(db.query('SELECT $1', [{ cents: 5n }])))
+  await transact(db, () => helper(1))
+  await assert.rejects(
+    transact(db, () => void helper(2)),
+    TransactionAborted,
+  )
+  assert.deepEqual(await stored(), [1])
+})
+
+test('a callback is refused, since it would never be called', async (t) => {
+  const db: any = server.open(t)
+  await assert.rejects(
+    db.run(() => db.query('SELECT $1', [1], () => {})),
+    /no callback/,
+  )
+})
+
 test('work that is queued when the function rejects is never sent', async (t) => {
   const proxy = await startProxy(t, server.config)
   const db = server.open(t, proxy.config)

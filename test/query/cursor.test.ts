@@ -180,15 +180,19 @@ test('sends nothing until it is read, and reads ahead only outside a transaction
   assert.deepEqual(await db.run(db.transaction(counts)), [0, 1, 2, 3])
 })
 
-test('an error in a batch that was read ahead and never wanted goes nowhere', async (t) => {
+test('leaving early outside a transaction rejects if what the query wrote was not committed', async (t) => {
   const db = server.open(t)
-  await db.run(async () => {
-    const seen: number[] = []
-    for await (const { n } of db.cursor('SELECT n, 1 / (5 - n) FROM generate_series(1, 9) n', SMALL)) {
-      if (seen.push(n) === 4) break
-    }
-    assert.deepEqual(seen, [1, 2, 3, 4])
-  })
+  await server.admin(`CREATE TABLE claims (n int UNIQUE DEFERRABLE INITIALLY DEFERRED);
+    CREATE FUNCTION claim(int) RETURNS int LANGUAGE sql AS 'INSERT INTO claims VALUES ($1) RETURNING n'`)
+  const takeFour = (claimed) =>
+    db.run(async () => {
+      let seen = 0
+      const rows = db.cursor(`SELECT claim(${claimed}) FROM generate_series(1, 9) n`, SMALL)
+      for await (const _row of rows) if (++seen === 4) break
+    })
+  await assert.rejects(takeFour('60 / (5 - n)'), { code: '22012' })
+  await assert.rejects(takeFour('1'), { code: '23505' })
+  assert.deepEqual(await server.admin('SELECT * FROM claims'), [])
 })
 
 test('each loop runs the query anew, and overlapping calls of next() get the rows in order', async (t) => {

@@ -156,3 +156,20 @@ const refusals: [string, () => unknown, RegExp][] = [
 for (const [what, build, message] of refusals) {
   test(`refuses ${what}, naming the cause`, () => assert.throws(build, { name: 'TypeError', message }))
 }
+
+test("a comment at a fragment's end does not swallow what follows", () => {
+  const live = sql`id > ${0} -- live rows only`
+  assert.equal(sql`WHERE ${live} AND id = 1`.text, 'WHERE id > $1 -- live rows only\n AND id = 1')
+  assert.equal(sql`${sql`'--'`} AS dashes`.text, "'--' AS dashes")
+})
+
+test('a hand-written $1 beside a value, and a backslash that JavaScript would drop, are refused', () => {
+  assert.throws(() => sql`SELECT $1, ${5}`, /cannot mix/)
+  assert.equal(sql`SELECT '$1', ${5}`.text, "SELECT '$1', $1")
+  assert.throws(() => sql`SELECT 'a1' ~ '\d'`, /backslashes/)
+  assert.equal(sql`'\\d\n'`.text, "'\\d\n'")
+})
+
+test('a word as a separator does not run into its neighbours', () => {
+  assert.equal(sql.join([sql`a`, sql`b`], 'AND').text, 'a AND b')
+})

@@ -8,7 +8,7 @@ import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import pg from 'pg'
 import { startProxy } from '../support/proxy.js'
-import { until } from '../support/wait.js'
+import { deferred, until } from '../support/wait.js'
 import { open, read, startCluster, write } from './cluster.js'
 
 const { primary, standbys } = await startCluster(['a', 'b'])
@@ -82,6 +82,17 @@ test('a replica that lacks the write is passed over for one that has it', async 
     for (let i = 0; i < 4; i++) assert.deepEqual(await read(db, 'on b'), { server: 'b', found: true })
   })
   assert.deepEqual(errors, [])
+})
+
+test('a listen handler sees the commit that notified it', async (t) => {
+  const { db } = open(t, primary.config, [a.config])
+  await a.pause(t)
+  const seen = deferred<unknown>()
+  await db.listen('news', (note) => seen.resolve(read(db, note)))
+  await db.run(() =>
+    db.runTransaction(() => write(db, 'announced').then(() => db.notify('news', 'announced'))),
+  )
+  assert.deepEqual(await seen.promise, { server: 'primary', found: true })
 })
 
 test('each new write is waited for, and the primary is asked once for it', async (t) => {
