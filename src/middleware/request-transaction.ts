@@ -138,11 +138,15 @@ export class RequestTransaction {
     await heard
     if (!this.failed) await errorsInFlight()
     if (isClosed(this.#req, this.#res)) this.#closed()
+    const { status, statusAtEnd = status } = this.#gate
+    if (!this.failed && isSuccess(status) && !isSuccess(statusAtEnd)) {
+      this.#abandon(new Error(`The handler set the status ${statusAtEnd} after it had begun a success`))
+    }
     this.#throwIfFailed()
     // An abort has ended the transaction without waiting for this function.
     if (this.#state !== 'open') return
     this.#state = 'ending'
-    if (!decide(commitIf, this.#gate.status)) throw DECLINED
+    if (!decide(commitIf, status)) throw DECLINED
   }
 
   #throwIfFailed(): void {

@@ -26,6 +26,8 @@ type State = 'passing' | 'holding' | 'ended' | 'open' | 'discarded'
  * later lies above it, and finishes its work on the response before the gate reports the end.
  */
 export class ResponseGate {
+  /** What the handler had made the status when it ended the response, perhaps too late to be sent. */
+  statusAtEnd: number | undefined
   readonly #db: Database
   readonly #req: IncomingMessage
   readonly #res: ServerResponse
@@ -159,6 +161,7 @@ export class ResponseGate {
     if (chunk) Buffer.byteLength(chunk as string, encoding)
     this.#fixHead()
     this.#state = 'ended'
+    this.statusAtEnd = this.#res.statusCode
     this.#pretend('writableEnded')
     this.#held.push(() => this.#beneath.end(chunk, encoding))
     this.#onEnd()

@@ -24,6 +24,18 @@ for (const [name, express] of Object.entries({ 'Express 4': express4, 'Express 5
       return { errors, ...(await listen(t, http.createServer(app))) }
     }
 
+    test('an error status that is set once the body has begun rolls back and breaks the response', async (t) => {
+      const db = server.open(t)
+      const handler = async (_req, res) => {
+        await write(db)
+        res.write('begun')
+        res.status(500).end()
+      }
+      const app = await serve(t, express().use(session(db), transactional(db, handler)))
+      assert.equal((await app.request()).complete, false)
+      assert.deepEqual(await stored(), [])
+    })
+
     for (const signal of [undefined, 'route', 'router']) {
       test(`next(${signal ?? ''}) commits, and what follows runs outside the transaction`, async (t) => {
         const db = server.open(t, { max: 1 })
