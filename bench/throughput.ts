@@ -22,8 +22,6 @@ const WORKS: Record<Work, { title: string; updates: number; target: number; agai
   lone: { title: 'A lone statement', updates: 0, target: 0.95, against: ['pg, named'] },
 }
 
-const WARM_UP_MILLIS = 2000
-
 /** Calls per second, by round. */
 type Rates = Map<Name, number[]>
 
@@ -34,6 +32,8 @@ interface Place {
 
 async function measure(setup: Setup, workers: Map<Name, Worker>, work: Work, label: string): Promise<Rates> {
   const rates: Rates = new Map([...workers.keys()].map((name) => [name, []]))
+  // The first work finds the processes cold, and V8 takes tens of thousands of calls to settle.
+  const warmUp = work === 'statements' ? 6000 : 1000
   const cpu = new Map<Name, number>()
   for (let round = 0; round <= setup.rounds; round++) {
     for (const [name, worker] of rotated([...workers], round)) {
@@ -42,7 +42,7 @@ async function measure(setup: Setup, workers: Map<Name, Worker>, work: Work, lab
       const ran = await worker.call<{ calls: number; seconds: number; cpuMicros: number }>(
         'run',
         work,
-        round > 0 ? setup.millis : WARM_UP_MILLIS,
+        round > 0 ? setup.millis : warmUp,
       )
       const { rows } = await setup.admin.query<{ sum: number }>('SELECT sum(cents)::int FROM accounts')
       if (rows[0]!.sum !== ran.calls * WORKS[work].updates)

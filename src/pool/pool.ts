@@ -60,6 +60,8 @@ interface Ticket {
   duds: number
 }
 
+type Held = Ticket & { connection: Connection; release: Release }
+
 const PING_AFTER_MILLIS = 1000
 const HOLDERS_NAMED = 20
 /** For a source with no known size. */
@@ -122,9 +124,14 @@ export class Pool implements Lending {
   giveBack(claim: Claim, meanwhile: () => void): void {
     const ticket = claim.ticket as Ticket | undefined
     if (ticket?.state === 'held') {
-      this.#checkIn(ticket.connection!, ticket.release!)
+      const { connection, release } = ticket as Held
+      // Going through `pg.Pool` would cost a timer and a turn in its queue.
+      const passesOn =
+        this.#waiting.size > 0 && this.supplier.ageless && !connection.lost && !connection.demoted
+      if (passesOn) this.#rest(connection)
+      else this.#checkIn(connection, release)
       meanwhile()
-      return this.#vacate(ticket)
+      return this.#vacate(ticket, passesOn ? (ticket as Held) : undefined)
     }
     if (ticket?.state === 'waiting') {
       ticket.state = 'over'
@@ -142,18 +149,21 @@ export class Pool implements Lending {
     return this.supplier.end()
   }
 
-  #serve(ticket: Ticket): void {
+  #serve(ticket: Ticket, passed?: Held): void {
     ticket.state = 'connecting'
     ticket.place = this.#slots.push(ticket)
     ticket.claim.claimant.changeRunning(1)
-    this.#checkOut(ticket)
+    if (!passed) return this.#checkOut(ticket)
+    const { connection, release } = passed
+    this.#options.outside(() => process.nextTick(() => this.#examine(ticket, connection, release)))
   }
 
-  #vacate(ticket: Ticket): void {
+  #vacate(ticket: Ticket, passed?: Held): void {
     ticket.state = 'over'
     this.#slots.remove(ticket.place)
     const next = this.#waiting.shift()
-    if (next) this.#serve(next)
+    if (next) this.#serve(next, passed)
+    else if (passed) this.#checkIn(passed.connection, passed.release)
   }
 
   #checkOut(ticket: Ticket): void {
@@ -238,10 +248,14 @@ export class Pool implements Lending {
     this.#vacate(ticket)
   }
 
-  #checkIn(connection: Connection, release: Release): void {
-    connection.checkedOut = false
+  #rest(connection: Connection): void {
     connection.watcher = undefined
     connection.lastUsed = Date.now()
+  }
+
+  #checkIn(connection: Connection, release: Release): void {
+    this.#rest(connection)
+    connection.checkedOut = false
     if (connection.demoted && connection.id > this.#outdated) this.#outdated = newestConnectionId()
     this.#retireIfOutdated(connection)
     // `pg.Pool` starts its idle timer here.

@@ -21,6 +21,8 @@ export interface Supplier {
   readonly max: number
   /** The `pg.Pool` behind it, if there is one. */
   readonly pgPool: pg.Pool | undefined
+  /** Whether a busy connection may go from one holder to the next without the source seeing it. */
+  readonly ageless: boolean
   /** Whether the client was opened for this checkout, and so needs no ping. */
   isNew(client: Client): boolean
   /** May throw, or call back synchronously. */
@@ -92,6 +94,7 @@ function tracked(Base: typeof pg.Client, clients: Set<pg.Client>, timeoutMillis:
 class PgSupplier implements Supplier {
   readonly max: number
   readonly pgPool: pg.Pool
+  readonly ageless: boolean
   /** Set if the pool is ours to end. */
   readonly #clients: Set<pg.Client> | undefined
   readonly #options: SupplierOptions
@@ -107,6 +110,8 @@ class PgSupplier implements Supplier {
   constructor(pool: pg.Pool, clients: Set<pg.Client> | undefined, options: SupplierOptions) {
     this.pgPool = pool
     this.max = pool.options.max
+    this.ageless =
+      clients !== undefined && pool.options.maxUses === Infinity && !pool.options.maxLifetimeSeconds
     this.#clients = clients
     this.#options = options
     pool.on('connect', this.#onConnect).on('release', this.#onRelease).on('error', this.#onError)
@@ -153,6 +158,7 @@ class PgSupplier implements Supplier {
 class FunctionSupplier implements Supplier {
   readonly max = Infinity
   readonly pgPool = undefined
+  readonly ageless = false
   readonly #connect: () => CustomConnection | PromiseLike<CustomConnection>
   readonly #options: SupplierOptions
 

@@ -178,7 +178,8 @@ for (const action of ['cut', 'stall'] as const) {
 
 test('pg.Pool still ages its connections, and a query_timeout frees the slot', async (t) => {
   const aging = server.open(t, { max: 1, maxUses: 1, send: 'batch' })
-  assert.notEqual(await aging.run(() => pid(aging)), await aging.run(() => pid(aging)))
+  const [first, second] = await aging.run(() => Promise.all([pid(aging), pid(aging)]))
+  assert.notEqual(first, second)
 
   const db = server.open(t, { max: 1, query_timeout: 1000, send: 'batch' })
   const gate = await closedGate(t)
