@@ -6,7 +6,7 @@ export interface Panel {
   readonly bars: { name: string; value: number; ours: boolean }[]
 }
 
-const LABELS = 150
+const LABELS = 170
 const PANEL = 200
 const LONGEST_BAR = 135
 const BAR = 20
