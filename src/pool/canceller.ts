@@ -10,6 +10,7 @@ export class Canceller {
   readonly #timeoutMillis: number
   readonly #answered: (delivered: boolean) => void
   #state: 'idle' | 'sending' | 'sending the last' | 'pausing' = 'idle'
+  /** Set only while pausing. Even a spent timer keeps the session that it was made in alive. */
   #pause: NodeJS.Timeout | undefined
 
   constructor(client: Client, timeoutMillis: number, answered: (delivered: boolean) => void) {
@@ -37,11 +38,13 @@ export class Canceller {
   stop(): void {
     if (this.#state === 'idle') return
     clearTimeout(this.#pause)
+    this.#pause = undefined
     this.#state = this.underWay ? 'sending the last' : 'idle'
   }
 
   #send(): void {
     this.#state = 'sending'
+    this.#pause = undefined
     sendCancel(this.#client, this.#timeoutMillis, (delivered) => {
       this.#state = this.#state === 'sending' && delivered ? 'pausing' : 'idle'
       if (this.#state === 'pausing') this.#pause = setTimeout(() => this.#send(), REPEAT_MILLIS)

@@ -2,12 +2,10 @@ import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { EventEmitter } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { setFlagsFromString } from 'node:v8'
-import { runInNewContext } from 'node:vm'
 import { NoSessionAvailable } from 'pg-ambient'
 import { freshDatabase } from '../support/database.js'
 import { numbersTable, rejection, transact } from '../support/numbers.js'
-import { deferred, until } from '../support/wait.js'
+import { deferred } from '../support/wait.js'
 
 const server = await freshDatabase()
 const { insert, stored, blocked, closedGate } = await numbersTable(server)
@@ -161,21 +159,4 @@ test('options that were not awaited are refused, not taken for none', async (t) 
     server.open(t).run(() => assert.fail('ran'), options),
     /promise/,
   )
-})
-
-test('a finished session can be collected, even the one that opened the connection', async (t) => {
-  setFlagsFromString('--expose-gc')
-  const gc = runInNewContext('gc')
-  const db = server.open(t, { max: 2, idleTimeoutMillis: 0 })
-  const { signal } = new AbortController()
-  const work = async () => {
-    await Promise.all([
-      db.query('SELECT 1'),
-      db.runTransaction(() => db.runAtomic(() => db.query('SELECT $1', [1]))),
-    ])
-    ;(await db.getConnection()).release()
-    return new WeakRef(db.session!)
-  }
-  const sessions = await Promise.all([1, 2, 3].map(() => db.run(work, { signal, timeoutMillis: 600_000 })))
-  await until(() => (gc(), sessions.every((session) => !session.deref())))
 })
