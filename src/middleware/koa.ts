@@ -1,3 +1,4 @@
+import { finished, Stream, type Readable } from 'node:stream'
 import type { Context, Middleware } from 'koa'
 import type { Database } from '../types.js'
 import { isStreamed, scopeBody } from './body-stream.js'
@@ -59,6 +60,7 @@ export function transactional(
       function downstreamReturned(transaction: RequestTransaction): void {
         if (transaction.failed || (ctx.respond !== false && !isStreamed(ctx.body))) return transaction.pass()
         keepBodyInScope(db, ctx)
+        onBodyFailure(ctx, (error) => transaction.fail(error))
         returned = true
         resolve()
       }
@@ -93,4 +95,15 @@ export function transactional(
 function keepBodyInScope(db: Database, ctx: Context): void {
   const body = scopeBody(db, ctx.body)
   if (body !== ctx.body) ctx.body = body
+}
+
+/** A bare `pipe`, as Koa 2 and compressing middleware use, leaves the response open when its source fails. */
+function onBodyFailure(ctx: Context, listener: (error: Error) => void): void {
+  if (!(ctx.body instanceof Stream)) return
+  const body = ctx.body as Readable
+  finished(body, { writable: false }, (error) => {
+    // Koa destroys a body that was replaced unread, or that the response turned out not to need.
+    const unwanted = (ctx.body !== body && body.readableFlowing === null) || ctx.res.writableEnded
+    if (error && !(unwanted && error.code === 'ERR_STREAM_PREMATURE_CLOSE')) listener(error)
+  })
 }

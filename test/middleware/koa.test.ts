@@ -1,19 +1,22 @@
 import assert from 'node:assert/strict'
 import http from 'node:http'
-import { Readable } from 'node:stream'
+import { PassThrough, Readable } from 'node:stream'
 import { test } from 'node:test'
 import Koa from 'koa'
+import Koa2 from 'koa2'
 import { session, transactional } from 'pg-ambient/koa'
 import { notesDatabase } from './notes.js'
 import { listen } from './servers.js'
 
-const { server, write, stored } = await notesDatabase()
+const { server, write, stored, idle } = await notesDatabase()
 
-function serve(t, ...middleware: Koa.Middleware[]) {
-  const app = Object.assign(new Koa(), { silent: true })
+async function serveOn(Version: typeof Koa, t, ...middleware: Koa.Middleware[]) {
+  const errors: unknown[] = []
+  const app = new Version().on('error', (error) => errors.push(error))
   for (const one of middleware) app.use(one)
-  return listen(t, http.createServer(app.callback()))
+  return { errors, ...(await listen(t, http.createServer(app.callback()))) }
 }
+const serve = serveOn.bind(null, Koa)
 
 test('earlier middleware resumes after COMMIT, outside the transaction', async (t) => {
   const db = server.open(t, { max: 1 })
@@ -66,3 +69,46 @@ test('a deadline before the first chunk of a stream is a 504', async (t) => {
   const reply = await app.request()
   assert.deepEqual([reply.status, reply.complete], [504, true])
 })
+
+const BREAKS: Record<string, [chunks: string[], error: Error | undefined]> = {
+  'fails before its first chunk': [[], new Error('broken')],
+  'fails halfway': [['first'], new Error('broken')],
+  'is destroyed halfway': [['first'], undefined],
+}
+
+/** As compressing middleware does. */
+const repipe: Koa.Middleware = (ctx, next) => next().then(() => (ctx.body = ctx.body.pipe(new PassThrough())))
+
+for (const [name, Version] of Object.entries({ 'Koa 2': Koa2, 'Koa 3': Koa })) {
+  for (const [breaks, [chunks, error]] of Object.entries(BREAKS)) {
+    for (const earlier of [[], [repipe]]) {
+      const behind = earlier.length > 0 ? ' behind a bare pipe' : ''
+      test(`on ${name}, a body that ${breaks}${behind} rolls back whatever commitIf says`, async (t) => {
+        const db = server.open(t)
+        const transaction = transactional(db, { commitIf: () => true })
+        const app = await serveOn(Version, t, session(db), ...earlier, transaction, (ctx) => {
+          const left = [...chunks]
+          const next = (body) => (left.length > 0 ? body.push(left.shift()) : body.destroy(error))
+          const body = new Readable({ read: () => void write(db, `${left}`).then(() => next(body)) })
+          ctx.body = body
+        })
+        const { status, complete } = await app.request()
+        assert.ok(status === 500 || !complete)
+        await idle(db)
+        assert.deepEqual(await stored(), [])
+      })
+    }
+  }
+
+  test(`on ${name}, a streamed body that HEAD or earlier middleware drops is no failure`, async (t) => {
+    const db = server.open(t)
+    const replace = (ctx, next) => next().then(() => ctx.method === 'HEAD' || (ctx.body = 'cached'))
+    const app = await serveOn(Version, t, session(db), replace, transactional(db), async (ctx) => {
+      await write(db, ctx.method)
+      ctx.body = new Readable({ read() {} })
+    })
+    assert.equal((await app.request({ method: 'HEAD' })).status, 200)
+    assert.equal((await app.request()).text, 'cached')
+    assert.deepEqual([await stored(), app.errors], [['HEAD', 'POST'], []])
+  })
+}

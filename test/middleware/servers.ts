@@ -7,7 +7,8 @@ import koaMulter from '@koa/multer'
 import express5 from 'express'
 import express4 from 'express4'
 import Fastify from 'fastify'
-import Koa from 'koa'
+import Koa3 from 'koa'
+import Koa2 from 'koa2'
 import multer from 'multer'
 import type { Database } from 'pg-ambient'
 import * as forExpress from 'pg-ambient/express'
@@ -96,7 +97,7 @@ function quiet(app: any) {
   }
 }
 
-async function onKoa(spec: App, errors: any[]) {
+async function onKoa(Koa: typeof Koa3, spec: App, errors: any[]) {
   const exchange = (ctx: any): Exchange => ({
     req: ctx.req,
     res: ctx.res,
@@ -189,7 +190,8 @@ export async function listen(t: any, server: http.Server) {
 export const FRAMEWORKS = Object.entries({
   'Express 4': onExpress(express4),
   'Express 5': onExpress(express5),
-  Koa: onKoa,
+  'Koa 2': onKoa.bind(null, Koa2),
+  'Koa 3': onKoa.bind(null, Koa3),
   Fastify: onFastify,
 }).map(([name, build]) => ({
   name,

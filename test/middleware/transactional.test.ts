@@ -100,7 +100,7 @@ for (const { name, serve } of FRAMEWORKS) {
         assert.doesNotMatch(JSON.stringify(failed.headers), /success|x-a|\/next/)
         assert.deepEqual(await stored(), [])
         // Koa's last-resort handler, which answers for a streamed body, drops every header.
-        if (name !== 'Koa') assert.equal(failed.headers['x-request-id'], '7')
+        if (!name.startsWith('Koa')) assert.equal(failed.headers['x-request-id'], '7')
 
         const reply = await app.request({ agent, method })
         assert.deepEqual(await stored(), ['note'])
@@ -532,7 +532,7 @@ for (const { name, serve } of FRAMEWORKS) {
       })
 
       // Koa ends a response only after its middleware, the transaction among them, has returned.
-      if (name === 'Koa' && place === 'inside') continue
+      if (name.startsWith('Koa') && place === 'inside') continue
 
       test(`works with express-session mounted ${place}, saving through db.pool`, async (t) => {
         const db = server.open(t, { max: 1 })
