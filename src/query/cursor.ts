@@ -15,7 +15,23 @@ type Open = () => Promise<Lent>
 
 /** The most that FETCH takes. */
 const MAX_BATCH_SIZE = 2 ** 31 - 1
+/** A smaller batch is too quickly made for a head start to matter. */
+const MIN_SPLIT_SIZE = 500
 let lastId = 0
+
+/**
+ * FETCH makes all its rows before it sends one. So a large batch is asked for in two parts, in one round
+ * trip: the server makes the second while Node parses the first.
+ */
+function fetchText(name: string, size: number): string {
+  const head = Math.floor(size / 4)
+  const counts = size < MIN_SPLIT_SIZE ? [size] : [head, size - head]
+  return counts.map((count) => `FETCH ${count} FROM ${name}`).join('; ')
+}
+
+function rowsOf<Row>(answer: pg.QueryResult | pg.QueryResult[]): Row[] {
+  return (Array.isArray(answer) ? answer[0]!.rows.concat(answer[1]!.rows) : answer.rows) as Row[]
+}
 
 /**
  * The rows of a cursor on the server, a batch at a time. It uses DECLARE and FETCH, not a protocol-level
@@ -32,7 +48,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
       throw error
     })
   let ahead: Promise<pg.QueryResult> | undefined
-  const fetch = (): Promise<pg.QueryResult> => run({ text: `FETCH ${size} FROM ${name}`, rowMode, types })
+  const fetch = (): Promise<pg.QueryResult> => run({ text: fetchText(name, size), rowMode, types })
   const close = async (): Promise<void> => {
     state = 'unopened'
     await run(inTransaction ? `CLOSE ${name}` : 'COMMIT')
@@ -50,7 +66,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
     await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.scan.commands[0]!.text}`, statement.encoded)
     state = 'open'
     for (let fetched = 1, more = true; more; fetched++) {
-      const { rows } = await (ahead ?? fetch())
+      const rows = rowsOf<Row>(await (ahead ?? fetch()))
       more = rows.length === size
       // The server makes the next batch while this one is read. Not in a transaction, which an error in
       // rows that nobody wanted would abort, nor for a loop that may only want the first few.
@@ -60,7 +76,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
         await close()
         client.release()
       }
-      if (rows.length > 0) yield rows as Row[]
+      if (rows.length > 0) yield rows
     }
   } finally {
     await leave().finally(client.release)

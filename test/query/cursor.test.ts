@@ -155,6 +155,19 @@ for (const send of SEND_MODES) {
       })
     }
   })
+
+  test(`a large batch on a ${send} source is whole, in whichever part the rows end`, async (t) => {
+    const db = server.open(t, { send })
+    for (const within of Object.values(SCOPES)) {
+      for (const count of [0, 249, 250, 251, 1000, 1250, 3001]) {
+        const rows = await within(db, () => collect(db.cursor({ ...series(count), rowMode: 'array' })))
+        assert.deepEqual(
+          rows,
+          range(count).map((n) => [n]),
+        )
+      }
+    }
+  })
 }
 
 test('sends nothing until it is read, and reads ahead only outside a transaction, from its second batch', async (t) => {
