@@ -34,12 +34,13 @@ export class Worker {
     argument: string,
     node: string,
     { url, profile }: Setup,
+    flags: string[] = [],
   ): Promise<Worker> {
     const profiling = ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${argument}.cpuprofile`]
     const worker = new Worker(
       fork(new URL(`dist/${script}.js`, import.meta.url), [argument], {
         execPath: node,
-        execArgv: ['--expose-gc', '--no-deprecation', ...(profile ? profiling : [])],
+        execArgv: ['--expose-gc', '--no-deprecation', ...flags, ...(profile ? profiling : [])],
         env: { BENCH_URL: url },
       }),
     )

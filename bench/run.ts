@@ -74,12 +74,12 @@ try {
     CREATE UNLOGGED TABLE sink (id int, note text);
     ANALYZE`)
   const { rows } = await admin.query<{ server_version: string }>('SHOW server_version')
-  const sections: Sections = {
-    machine:
-      `${cpus().length} cores (${cpus()[0]!.model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, shared by ` +
-      `PostgreSQL ${rows[0]!.server_version}, the library under test and the latency proxy.`,
-  }
+  const machine =
+    `Measured on ${cpus().length} cores (${cpus()[0]!.model}) and ${Math.round(totalmem() / 2 ** 30)} GiB, ` +
+    `shared with PostgreSQL ${rows[0]!.server_version}.`
+  const sections: Sections = {}
   for (const part of parts) {
+    sections[`${part} machine`] = machine
     Object.assign(
       sections,
       await PARTS[part]!({ ...options, url: postgres.url, admin, profile: flags.profile }),

@@ -16,10 +16,12 @@ interface Run {
 }
 
 const WARM_UP_ROWS = 1e6
+/** V8 enlarges its young generation the longer a process allocates, which would pass for the stream's memory. */
+const FIXED_YOUNG_GENERATION = ['--min-semi-space-size=16', '--max-semi-space-size=16']
 
 /** A new process each time, so that its peak memory is this run's. */
 async function runOnce(setup: Setup, node: string, side: string, work: string, rows: number): Promise<Run> {
-  const worker = await Worker.start('streams', side, node, setup)
+  const worker = await Worker.start('streams', side, node, setup, FIXED_YOUNG_GENERATION)
   await worker.call('run', work, WARM_UP_ROWS)
   await setup.admin.query('TRUNCATE sink')
   const run = await worker.call<Run>('run', work, rows)
@@ -34,7 +36,7 @@ export async function streams(setup: Setup): Promise<Sections> {
     for (const work of ['cursor', 'copyFrom', 'copyTo']) {
       for (const rows of [1e6, 1e7]) {
         const runs = { ours: [] as Run[], direct: [] as Run[] }
-        for (let round = 0; round < (rows > 1e6 ? Math.min(setup.rounds, 3) : setup.rounds); round++) {
+        for (let round = 0; round < (rows > 1e6 ? Math.min(setup.rounds, 5) : setup.rounds); round++) {
           for (const [side, list] of rotated(Object.entries(runs), round))
             list.push(await runOnce(setup, node, side, work, rows))
         }
@@ -43,7 +45,8 @@ export async function streams(setup: Setup): Promise<Sections> {
           number[],
         ]
         const peaks = Object.values(runs).map((list) => whole(median(list.map((run) => run.peakMegabytes))))
-        const ratio = againstTarget(median(ours) / median(direct), 0.9)
+        // Round by round, since the machine's speed drifts over a series this long.
+        const ratio = againstTarget(median(ours.map((rate, round) => rate / direct[round]!)), 0.9)
         lines.push([
           `${work}, Node ${major}`,
           whole(rows),
