@@ -66,3 +66,18 @@ for (const [life, work] of Object.entries(LIVES)) {
     await until(() => (gc(), !session.deref()))
   })
 }
+
+test('sessions that queued for the pool and passed connections on can all be collected', async (t) => {
+  const db = server.open(t, { max: 2, idleTimeoutMillis: 0 })
+  const work = async () => {
+    await Promise.all([
+      db.query('SELECT 1'),
+      db.runTransaction(() => db.runAtomic(() => db.query('SELECT $1', [1]))),
+    ])
+    ;(await db.getConnection()).release()
+    return new WeakRef(db.session!)
+  }
+  const options = { signal: forEver, timeoutMillis: 600_000 }
+  const sessions = await Promise.all([1, 2, 3].map(() => db.run(work, options)))
+  await until(() => (gc(), sessions.every((session) => !session.deref())))
+})
