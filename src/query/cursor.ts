@@ -48,7 +48,8 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
       throw error
     })
   let ahead: Promise<pg.QueryResult> | undefined
-  const fetch = (): Promise<pg.QueryResult> => run({ text: fetchText(name, size), rowMode, types })
+  const text = fetchText(name, size)
+  const fetch = (): Promise<pg.QueryResult> => run({ text, rowMode, types })
   const close = async (): Promise<void> => {
     state = 'unopened'
     await run(inTransaction ? `CLOSE ${name}` : 'COMMIT')
