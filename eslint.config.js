@@ -5,22 +5,33 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import tseslint from 'typescript-eslint'
 
-const CORE = ['pool', 'session', 'atomic', 'query']
+const CORE = ['wire', 'pool', 'session', 'atomic', 'replicas', 'borrow', 'query']
+const PUBLIC = [...CORE, 'types.ts']
 
 /**
  * Each part of `src`, and the other parts that it may import. Whatever is not listed is a leaf: anything
  * may import a leaf, and a leaf imports only leaves.
  */
 const LAYERS = {
-  pool: [],
-  session: ['pool'],
-  atomic: ['pool', 'session'],
-  query: ['pool', 'session', 'atomic'],
+  wire: [],
+  pool: ['wire'],
+  session: ['wire', 'pool', 'replicas'],
+  atomic: ['wire', 'pool', 'session', 'replicas'],
+  replicas: ['wire', 'pool', 'session'],
+  borrow: ['wire', 'pool', 'session', 'atomic'],
+  query: ['wire', 'pool', 'session', 'atomic', 'borrow'],
+  'drop-in-pool': CORE,
   'types.ts': CORE,
-  'database.ts': [...CORE, 'types.ts', 'adapters/pool.ts'],
-  middleware: ['types.ts'],
-  adapters: [...CORE, 'types.ts', 'database.ts', 'middleware'],
-  'index.ts': [...CORE, 'types.ts', 'database.ts', 'adapters/pool.ts'],
+  'database.ts': [...PUBLIC, 'drop-in-pool'],
+  'index.ts': [...PUBLIC, 'database.ts'],
+  middleware: ['session', 'types.ts'],
+  nest: ['session', 'types.ts', 'middleware'],
+  compat: [...PUBLIC, 'database.ts', 'middleware'],
+  testing: PUBLIC,
+  live: ['session', 'query', 'types.ts'],
+  'two-phase': PUBLIC,
+  'large-objects': PUBLIC,
+  cli: [...PUBLIC, 'database.ts'],
 }
 const PARTS = Object.keys(LAYERS)
 const filesOf = (part) => (part.endsWith('.ts') ? `src/${part}` : `src/${part}/**/*.ts`)

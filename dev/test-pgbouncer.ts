@@ -7,6 +7,7 @@ import { run } from './run.js'
 
 const SUITES = [
   'test/atomic',
+  'test/borrow/borrow.test.ts',
   'test/session/settings.test.ts',
   'test/session/cancellation.test.ts',
   'test/model',

@@ -1,6 +1,6 @@
 import type pg from 'pg'
-import { createPool } from './adapters/pool.js'
-import { getConnection } from './atomic/borrow.js'
+import { createPool } from './drop-in-pool/pool.js'
+import { getConnection } from './borrow/borrow.js'
 import { currentSession, position } from './atomic/current.js'
 import { addHook } from './atomic/hooks.js'
 import { detach, runNow, wrap } from './atomic/run.js'

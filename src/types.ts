@@ -1,6 +1,6 @@
 import type { Readable, Writable } from 'node:stream'
 import type pg from 'pg'
-import type { BorrowedConnection } from './atomic/borrow.js'
+import type { BorrowedConnection } from './borrow/borrow.js'
 import type { Session } from './atomic/current.js'
 import type { TransactionOptions } from './atomic/options.js'
 import type { PoolStats } from './pool/pool.js'

@@ -1,5 +1,5 @@
 import { NestedTransaction } from '../errors.js'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 import type { Block } from './block.js'
 
 /** Rejects unless `wanted` is the level in force. If BEGIN named none, only the server knows which that is. */

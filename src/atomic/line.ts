@@ -1,7 +1,7 @@
 import type { TraceEvent } from '../diagnostics.js'
 import { codeOf, CommitOutcomeUnknown, TransactionAborted, TransactionControl } from '../errors.js'
-import type { Link } from '../pool/connection.js'
-import { Statement } from '../pool/statement.js'
+import type { Link } from '../wire/connection.js'
+import { Statement } from '../wire/statement.js'
 import type { Borrower, Hold, Lender, Request } from '../session/scope.js'
 
 export type Outcome = 'committed' | 'rolled back' | 'unknown'

@@ -1,5 +1,5 @@
 import { causesOf, codeOf } from '../errors.js'
-import { isStale } from '../pool/batch.js'
+import { isStale } from '../wire/batch.js'
 
 const CONFLICTS: unknown[] = ['40001', '40P01']
 const IN_FAILED_TRANSACTION = '25P02'

@@ -1,5 +1,5 @@
 import { trace } from '../diagnostics.js'
-import type { Statement } from '../pool/statement.js'
+import type { Statement } from '../wire/statement.js'
 import { capture } from '../session/als-context.js'
 import { Block, type Owner } from './block.js'
 import type { Ended } from './line.js'

@@ -1,11 +1,11 @@
 import { logPool } from '../diagnostics.js'
 import { DatabaseEnded, Overloaded } from '../errors.js'
 import { Queue, type Place } from '../queue.js'
-import { Connection, newestConnectionId, type Link } from './connection.js'
-import { isPgClient, type Client } from './driver.js'
+import { Connection, newestConnectionId, type Link } from '../wire/connection.js'
+import { isPgClient, type Client } from '../wire/driver.js'
 import { FairQueue, type Claimant } from './fair-queue.js'
 import type { Release, Supplier } from './source.js'
-import { Statement } from './statement.js'
+import { Statement } from '../wire/statement.js'
 
 /** A wish for one connection. It is answered at most once, and never after `giveBack`. */
 export interface Claim {

@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import pg from 'pg'
-import { isPgClient, protocolOf, type Client } from './driver.js'
+import { isPgClient, protocolOf, type Client } from '../wire/driver.js'
 
 /** What a function source gives. `connection` needs no more than `query(text, values?, callback)`. */
 export interface CustomConnection {

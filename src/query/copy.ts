@@ -1,6 +1,6 @@
 import { Readable, Writable } from 'node:stream'
 import copyStreams from 'pg-copy-streams'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 import { tokenize } from '../scanner/tokens.js'
 import { capture } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'

@@ -1,6 +1,6 @@
 import type pg from 'pg'
 import { checkOptions, rules } from '../options.js'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 import { capture } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Query } from './query.js'

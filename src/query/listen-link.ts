@@ -1,7 +1,7 @@
-import { Connection } from '../pool/connection.js'
-import type { Client } from '../pool/driver.js'
+import { Connection } from '../wire/connection.js'
+import type { Client } from '../wire/driver.js'
 import type { CustomConnection, Supplier } from '../pool/source.js'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 import { quoteName } from './sql.js'
 
 export interface ListenEvents {

@@ -1,8 +1,8 @@
 import type pg from 'pg'
 import { Block } from '../atomic/block.js'
 import { TransactionControl } from '../errors.js'
-import { Statement } from '../pool/statement.js'
-import { isSubmittable } from '../pool/streamer.js'
+import { Statement } from '../wire/statement.js'
+import { isSubmittable } from '../wire/streamer.js'
 import type { Runtime } from '../session/runtime.js'
 import { announce, type Scope } from '../session/scope.js'
 

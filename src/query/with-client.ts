@@ -1,7 +1,7 @@
 import { Block } from '../atomic/block.js'
-import { borrow } from '../atomic/borrow.js'
-import { NestedLoan } from '../atomic/nested-loan.js'
-import type { BorrowedClient } from '../session/borrowed-client.js'
+import { borrow } from '../borrow/borrow.js'
+import { NestedLoan } from '../borrow/nested-loan.js'
+import type { BorrowedClient } from '../borrow/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
 
 /** A connection for a cursor or a COPY. In a transaction it takes a turn per statement. */

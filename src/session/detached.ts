@@ -1,5 +1,5 @@
 import type { TraceEvent } from '../diagnostics.js'
-import type { Statement } from '../pool/statement.js'
+import type { Statement } from '../wire/statement.js'
 import { sendAlone } from './lone.js'
 import type { Borrower, Lender, Request } from './scope.js'
 import type { Session } from './session.js'

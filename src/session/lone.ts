@@ -1,5 +1,5 @@
 import type { TraceEvent } from '../diagnostics.js'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 import type { Place } from '../queue.js'
 import type { Borrower, Hold, Lender, Member, Request } from './scope.js'
 

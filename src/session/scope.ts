@@ -1,6 +1,6 @@
 import { trace, type TraceEvent } from '../diagnostics.js'
-import type { Link } from '../pool/connection.js'
-import type { Statement } from '../pool/statement.js'
+import type { Link } from '../wire/connection.js'
+import type { Statement } from '../wire/statement.js'
 import type { Session } from './session.js'
 
 /** Something that lends connections: a session, a transaction or an atomic. */

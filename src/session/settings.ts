@@ -1,5 +1,5 @@
 import pg from 'pg'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 
 /** Commands that take no snapshot, and so may have to come before it is taken. */
 const SNAPSHOT_FREE = new Set(['set', 'reset', 'show', 'lock', 'listen', 'unlisten', 'notify', 'checkpoint'])

@@ -1,10 +1,10 @@
 import Result from 'pg/lib/result.js'
 import { TransactionClosed, TransactionControl } from '../errors.js'
-import { Statement } from '../pool/statement.js'
+import { Statement } from '../wire/statement.js'
 import { spellModes, type Control, type Modes } from '../scanner/control.js'
 import type { Command } from '../scanner/scan.js'
 import type { Scope } from '../session/scope.js'
-import { Block } from './block.js'
+import { Block } from '../atomic/block.js'
 import { Manual, type Keeper } from './manual.js'
 
 /**

@@ -1,9 +1,9 @@
 import { logPool } from '../diagnostics.js'
 import { codeOf, isServerError } from '../errors.js'
-import { PATIENCE_MILLIS } from './connection.js'
-import type { Pool } from './pool.js'
-import { sendSingle } from './single.js'
-import { Statement } from './statement.js'
+import { PATIENCE_MILLIS } from '../wire/connection.js'
+import type { Pool } from '../pool/pool.js'
+import { sendSingle } from '../wire/single.js'
+import { Statement } from '../wire/statement.js'
 
 /** How long a verdict on a replica's health stands. */
 export const VERDICT_MILLIS = 1000

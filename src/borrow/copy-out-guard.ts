@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream'
-import type { Submittable } from '../pool/streamer.js'
+import type { Submittable } from '../wire/streamer.js'
 
 /** The `to` stream of pg-copy-streams. */
 type CopyOut = Submittable & Readable & { connection: unknown }

@@ -1,6 +1,6 @@
 import { fileURLToPath } from 'node:url'
 import { ConnectionLeak } from '../errors.js'
-import { outside } from './als-context.js'
+import { outside } from '../session/als-context.js'
 
 const LIBRARY = new URL('..', import.meta.url)
 

@@ -1,5 +1,5 @@
 import { AcquireTimeout, TransactionClosed } from '../errors.js'
-import type { Link } from '../pool/connection.js'
+import type { Link } from '../wire/connection.js'
 import type { Claim, Lending } from '../pool/pool.js'
 import type { Lease } from '../session/lease.js'
 import { SandboxLink, type Shared } from './sandbox-link.js'

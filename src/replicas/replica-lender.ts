@@ -1,6 +1,6 @@
 import type { TraceEvent } from '../diagnostics.js'
 import { Overloaded } from '../errors.js'
-import { PATIENCE_MILLIS, type Link } from '../pool/connection.js'
+import { PATIENCE_MILLIS, type Link } from '../wire/connection.js'
 import type { Claim, Lending, Pool } from '../pool/pool.js'
 import {
   askReplayed,
@@ -10,13 +10,13 @@ import {
   unanswered,
   VERDICT_MILLIS,
   type Replica,
-} from '../pool/replicas.js'
-import type { Statement } from '../pool/statement.js'
-import { Visit, type Visitor } from '../pool/visit.js'
-import { outside } from './als-context.js'
-import { sendAlone } from './lone.js'
-import type { Borrower, Lender, Request } from './scope.js'
-import type { Session } from './session.js'
+} from './replica.js'
+import type { Statement } from '../wire/statement.js'
+import { Visit, type Visitor } from './visit.js'
+import { outside } from '../session/als-context.js'
+import { sendAlone } from '../session/lone.js'
+import type { Borrower, Lender, Request } from '../session/scope.js'
+import type { Session } from '../session/session.js'
 
 /** A position in the log that covers every write of the session. Asks the primary only after a write. */
 export async function positionOf(lender: Lender): Promise<bigint> {

@@ -1,10 +1,10 @@
 import type { Modes } from '../scanner/control.js'
 import type { Lender, Scope } from '../session/scope.js'
-import { Block, Marker, type Owner } from './block.js'
-import { requireIsolation } from './isolation.js'
-import type { Outcome } from './line.js'
-import { Savepoint } from './savepoint.js'
-import { Transaction } from './transaction.js'
+import { Block, Marker, type Owner } from '../atomic/block.js'
+import { requireIsolation } from '../atomic/isolation.js'
+import type { Outcome } from '../atomic/line.js'
+import { Savepoint } from '../atomic/savepoint.js'
+import { Transaction } from '../atomic/transaction.js'
 import { Turn } from './turn.js'
 
 /** Answers for a manual block while it is open: nothing else would end it. */

@@ -1,8 +1,8 @@
 import type pg from 'pg'
-import type { BorrowedClient } from '../session/borrowed-client.js'
+import type { BorrowedClient } from './borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Lender, Scope } from '../session/scope.js'
-import { Block } from './block.js'
+import { Block } from '../atomic/block.js'
 import { NestedLoan } from './nested-loan.js'
 import { PinnedLoan } from './pinned-loan.js'
 

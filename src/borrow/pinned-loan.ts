@@ -1,11 +1,11 @@
 import type { ConnectionLeak } from '../errors.js'
-import type { Link } from '../pool/connection.js'
-import type { Statement } from '../pool/statement.js'
-import type { BorrowedClient } from '../session/borrowed-client.js'
+import type { Link } from '../wire/connection.js'
+import type { Statement } from '../wire/statement.js'
+import type { BorrowedClient } from './borrowed-client.js'
 import type { Lease } from '../session/lease.js'
-import { Pin } from '../session/pin.js'
+import { Pin } from './pin.js'
 import type { Lender, Request, Scope } from '../session/scope.js'
-import { COMMIT_PATIENCE_MILLIS, unansweredCommit } from './line.js'
+import { COMMIT_PATIENCE_MILLIS, unansweredCommit } from '../atomic/line.js'
 import { Loan } from './loan.js'
 
 /** A connection borrowed outside any transaction. It counts against the cap until its release. */

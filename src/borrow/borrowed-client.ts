@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events'
 import pg from 'pg'
-import type { Link, Watcher } from '../pool/connection.js'
-import { Statement, type Listener } from '../pool/statement.js'
-import { isSubmittable, Streamer, type Submittable } from '../pool/streamer.js'
-import { capture } from './als-context.js'
+import type { Link, Watcher } from '../wire/connection.js'
+import { Statement, type Listener } from '../wire/statement.js'
+import { isSubmittable, Streamer, type Submittable } from '../wire/streamer.js'
+import { capture } from '../session/als-context.js'
 import { CopyOutGuard } from './copy-out-guard.js'
 
 /** Where a borrowed client's statements go. */

@@ -1,10 +1,10 @@
 import type { TraceEvent } from '../diagnostics.js'
-import type { Link } from '../pool/connection.js'
-import type { Statement } from '../pool/statement.js'
-import type { Lease } from './lease.js'
-import { sendAlone } from './lone.js'
-import type { Borrower, Hold, Lender, Request } from './scope.js'
-import type { Session } from './session.js'
+import type { Link } from '../wire/connection.js'
+import type { Statement } from '../wire/statement.js'
+import type { Lease } from '../session/lease.js'
+import { sendAlone } from '../session/lone.js'
+import type { Borrower, Hold, Lender, Request } from '../session/scope.js'
+import type { Session } from '../session/session.js'
 
 /** Lends the one connection that was borrowed outside a transaction. Use it for one thing at a time. */
 export class Pin implements Lender {

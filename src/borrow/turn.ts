@@ -1,5 +1,5 @@
-import { Block, type Owner } from './block.js'
-import type { Ended } from './line.js'
+import { Block, type Owner } from '../atomic/block.js'
+import type { Ended } from '../atomic/line.js'
 
 /** A borrower's hold on a transaction's connection. It has no savepoint, so its failures are its parent's. */
 export class Turn extends Block {

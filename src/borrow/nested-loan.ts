@@ -1,9 +1,9 @@
 import { TransactionClosed, type ConnectionLeak } from '../errors.js'
-import type { Link } from '../pool/connection.js'
-import type { Statement } from '../pool/statement.js'
-import type { BorrowedClient } from '../session/borrowed-client.js'
+import type { Link } from '../wire/connection.js'
+import type { Statement } from '../wire/statement.js'
+import type { BorrowedClient } from './borrowed-client.js'
 import type { Scope } from '../session/scope.js'
-import { Block } from './block.js'
+import { Block } from '../atomic/block.js'
 import { Loan } from './loan.js'
 import { connected, Manual } from './manual.js'
 

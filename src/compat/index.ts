@@ -2,12 +2,12 @@ import { disguise } from '../atomic/run.js'
 import { warn } from '../diagnostics.js'
 import { NoSessionAvailable } from '../errors.js'
 import { checkFunction } from '../options.js'
-import type { Client } from '../pool/driver.js'
+import type { Client } from '../wire/driver.js'
 import type { CustomConnection } from '../pool/source.js'
 import { Runtime } from '../session/runtime.js'
-import { checkDomain } from './compat-domain.js'
-import { callbacksOf, type InstallOptions, type Operation } from './compat-options.js'
-import { currentSession, DomainSession, type CompatSession } from './compat-session.js'
+import { checkDomain } from './domain.js'
+import { callbacksOf, type InstallOptions, type Operation } from './options.js'
+import { currentSession, DomainSession, type CompatSession } from './session.js'
 
 type Wrapped<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Promise<Awaited<Result>>
 type Connect = () => CustomConnection | PromiseLike<CustomConnection>

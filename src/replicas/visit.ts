@@ -1,7 +1,7 @@
-import type { Link } from './connection.js'
-import type { Claimant } from './fair-queue.js'
-import type { Claim, Pool } from './pool.js'
-import type { Statement } from './statement.js'
+import type { Link } from '../wire/connection.js'
+import type { Claimant } from '../pool/fair-queue.js'
+import type { Claim, Pool } from '../pool/pool.js'
+import type { Statement } from '../wire/statement.js'
 
 export interface Visitor {
   /** What to ask the server once there is a connection, if anything. */

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import fc from 'fast-check'
 import { serialize } from 'pg-protocol'
-import { messages } from '../../src/pool/messages.js'
+import { messages } from '../../src/wire/messages.js'
 
 const text = fc.oneof(
   fc.string({ unit: 'binary' }),

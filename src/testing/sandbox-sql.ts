@@ -1,6 +1,6 @@
 import pg from 'pg'
-import type { Link } from '../pool/connection.js'
-import { Statement } from '../pool/statement.js'
+import type { Link } from '../wire/connection.js'
+import { Statement } from '../wire/statement.js'
 
 /** Stands for a transaction's BEGIN. */
 export const SAVEPOINT = 'pg_ambient_sandbox'

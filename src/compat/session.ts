@@ -1,13 +1,13 @@
 import type pg from 'pg'
 import { Block } from '../atomic/block.js'
-import { borrow } from '../atomic/borrow.js'
-import { connected } from '../atomic/manual.js'
+import { borrow } from '../borrow/borrow.js'
+import { connected } from '../borrow/manual.js'
 import { runIn } from '../atomic/run.js'
 import { NoSessionAvailable, TransactionClosed } from '../errors.js'
 import { checkFunction } from '../options.js'
 import type { Scope } from '../session/scope.js'
-import { activeDomain, checkDomain, subdomainOf, type Domain } from './compat-domain.js'
-import { outcomeOf, type Callbacks, type Operation } from './compat-options.js'
+import { activeDomain, checkDomain, subdomainOf, type Domain } from './domain.js'
+import { outcomeOf, type Callbacks, type Operation } from './options.js'
 
 /** A session of pg-db-session: a domain's, a transaction's or an atomic's. */
 export interface CompatSession {

@@ -1,9 +1,9 @@
 import pg from 'pg'
-import { borrow } from '../atomic/borrow.js'
+import { borrow } from '../borrow/borrow.js'
 import { TransactionControl } from '../errors.js'
-import type { Statement } from '../pool/statement.js'
+import type { Statement } from '../wire/statement.js'
 import { send } from '../query/query.js'
-import { callBack, queryAsPg, type BorrowedClient } from '../session/borrowed-client.js'
+import { callBack, queryAsPg, type BorrowedClient } from '../borrow/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Scope } from '../session/scope.js'
 
