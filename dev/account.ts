@@ -1,6 +1,5 @@
-import { execFileSync } from 'node:child_process'
-import { lchown, readdir } from 'node:fs/promises'
-import { join } from 'node:path'
+import { execFile, execFileSync } from 'node:child_process'
+import { promisify } from 'node:util'
 
 const idOfNobody = (flag: '-u' | '-g'): number => Number(execFileSync('id', [flag, 'nobody']))
 
@@ -10,8 +9,5 @@ export const account: { uid: number; gid: number } | undefined =
 
 /** Gives a folder and all that is in it to the account that runs the server. */
 export async function handOver(folder: string): Promise<void> {
-  if (!account) return
-  const { uid, gid } = account
-  const entries = await readdir(folder, { recursive: true })
-  await Promise.all(['.', ...entries].map((entry) => lchown(join(folder, entry), uid, gid)))
+  if (account) await promisify(execFile)('chown', ['-Rh', `${account.uid}:${account.gid}`, folder])
 }

@@ -2,7 +2,7 @@ import { type ChildProcess, execFile, spawn, spawnSync } from 'node:child_proces
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { closeSync, existsSync, openSync } from 'node:fs'
-import { appendFile, chmod, cp, mkdtemp, readFile, writeFile } from 'node:fs/promises'
+import { appendFile, mkdtemp, readFile, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -34,7 +34,7 @@ export type HaltMode = keyof typeof HALT_SIGNALS
 
 const HALT_SIGNALS = { smart: 'SIGTERM', fast: 'SIGINT', immediate: 'SIGQUIT' } as const
 const START_TIMEOUT_MILLIS = 120_000
-const DEFAULTS: Settings = { max_connections: 300, fsync: 'off', timezone: 'UTC' }
+const DEFAULTS: Settings = { max_connections: 500, fsync: 'off', timezone: 'UTC' }
 
 /**
  * Starts a private PostgreSQL on a free loopback port. The server and its files go away on `stop()` or
@@ -45,8 +45,10 @@ export async function startPostgres(options: PostgresOptions = {}): Promise<Post
   const reaper = startReaper(folder)
   try {
     await handOver(folder)
-    const binDir = options.binDir ?? (await embeddedBinaries(folder))
-    const password = (options.standbyOf ?? options.copyOf)?.password ?? randomBytes(12).toString('hex')
+    const template = options.binDir ? undefined : sharedTemplate()
+    const binDir = options.binDir ?? template?.binDir ?? (await embeddedBinaries(folder))
+    const copyOf = options.copyOf ?? template
+    const password = (options.standbyOf ?? copyOf)?.password ?? newPassword()
     const certificate = options.tls ? await makeCertificate() : undefined
     const dataDir = join(folder, 'data')
     const settings: Settings = { ...DEFAULTS }
@@ -54,8 +56,8 @@ export async function startPostgres(options: PostgresOptions = {}): Promise<Post
     if (options.standbyOf) {
       await copyForStandby(options.standbyOf, dataDir)
       settings.primary_conninfo = options.standbyOf.url
-    } else if (options.copyOf) {
-      await copyData(options.copyOf.dataDir, dataDir)
+    } else if (copyOf) {
+      await copyData(copyOf.dataDir, dataDir)
     } else {
       await initialise(binDir, folder, password)
     }
@@ -75,6 +77,38 @@ export async function startPostgres(options: PostgresOptions = {}): Promise<Post
     await reaper.reap()
     throw error
   }
+}
+
+/** A data folder that no server has run on, and the programs that made it. */
+interface Template {
+  binDir: string
+  dataDir: string
+  password: string
+}
+
+/**
+ * Runs `initdb` once for a whole run of the tests. From now on `startPostgres` copies the result, which is
+ * several times as quick: in this process, and in those that are given `env`.
+ */
+export async function shareTemplate(): Promise<{ env: NodeJS.ProcessEnv; remove(): Promise<void> }> {
+  const folder = await mkdtemp(join(scratchRoot(), 'pg-ambient-'))
+  const reaper = startReaper(folder)
+  await handOver(folder)
+  const binDir = await embeddedBinaries(folder)
+  const template: Template = { binDir, dataDir: join(folder, 'data'), password: newPassword() }
+  await initialise(binDir, folder, template.password)
+  const env = { TEST_POSTGRES_TEMPLATE: JSON.stringify(template) }
+  Object.assign(process.env, env)
+  return { env, remove: () => reaper.reap() }
+}
+
+function sharedTemplate(): Template | undefined {
+  const text = process.env.TEST_POSTGRES_TEMPLATE
+  return text ? (JSON.parse(text) as Template) : undefined
+}
+
+function newPassword(): string {
+  return randomBytes(12).toString('hex')
 }
 
 interface Parts {
@@ -200,8 +234,8 @@ async function initialise(binDir: string, folder: string, password: string): Pro
 async function copyData(from: string, to: string): Promise<void> {
   if (existsSync(join(from, 'postmaster.pid')))
     throw new Error(`Halt the server of ${from} before copying it`)
-  await cp(from, to, { recursive: true })
-  await chmod(to, 0o700)
+  // Node's own `cp` takes many times as long over a thousand small files.
+  await promisify(execFile)('cp', ['-Rp', from, to])
 }
 
 async function copyForStandby(primary: Postgres, to: string): Promise<void> {

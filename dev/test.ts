@@ -1,13 +1,19 @@
 // npm test -- [files or folders] [flags of node --test]
 import { existsSync, readdirSync, statSync } from 'node:fs'
-import { delimiter, join } from 'node:path'
+import { availableParallelism } from 'node:os'
+import { delimiter, join, relative, sep } from 'node:path'
 import { scrubbedEnvironment } from './environment.js'
+import { loaderFlags } from './loader-flags.js'
 import { nativeFolder } from './native.js'
-import { startPostgres } from './postgres.js'
+import { shareTemplate, startPostgres } from './postgres.js'
 import { run } from './run.js'
 
+/** These install packages of their own, whose code needs all of tsx to load. */
+const OWN_PACKAGES = ['orms', 'frameworks', 'toolchains'].map((name) => join('test', name))
 /** These need more than `npm ci` installs, and have scripts of their own. */
-const SEPARATE_SUITES = ['orms', 'browser', 'pgbouncer'].map((name) => join('test', name))
+const SEPARATE_SUITES = [...OWN_PACKAGES, join('test', 'browser'), join('test', 'pgbouncer')]
+/** A file spends most of its time waiting for PostgreSQL or a timer, so several share each core. */
+const FILES_AT_ONCE = Math.min(2 * availableParallelism() + 1, 8)
 const FLAG_WITH_VALUE =
   /^--(import|require|test-(name-pattern|skip-pattern|reporter|reporter-destination|concurrency|timeout|shard))$/
 
@@ -47,16 +53,29 @@ if (env.TEST_PG && env.TEST_PG !== 'oldest') fail(`TEST_PG must be "oldest" or u
 env.NODE_PATH = [join(nativeFolder, 'node_modules'), env.NODE_PATH].filter(Boolean).join(delimiter)
 
 const support = (name: string): string => new URL(`../test/support/${name}`, import.meta.url).href
-const imports = [import.meta.resolve('tsx'), support('watchdog.ts')]
+const needsTsx = files.some((file) =>
+  OWN_PACKAGES.some((suite) => relative('', file).startsWith(suite + sep)),
+)
+const loader = needsTsx ? [`--import=${import.meta.resolve('tsx')}`] : await loaderFlags()
+const imports = [support('watchdog.ts')]
 if (env.TEST_PG) imports.push(support('oldest-pg.ts'))
 
+const template = await shareTemplate()
 const server = env.TEST_DATABASE_URL ? undefined : await startPostgres()
 try {
   process.exitCode = await run(
     process.execPath,
-    [...imports.map((url) => `--import=${url}`), '--test', '--test-concurrency=2', ...flags, ...files],
-    { ...env, TEST_DATABASE_URL: server?.url ?? env.TEST_DATABASE_URL },
+    [
+      ...loader,
+      ...imports.map((url) => `--import=${url}`),
+      '--test',
+      `--test-concurrency=${FILES_AT_ONCE}`,
+      ...flags,
+      ...files,
+    ],
+    { ...env, ...template.env, TEST_DATABASE_URL: server?.url ?? env.TEST_DATABASE_URL },
   )
 } finally {
   await server?.stop()
+  await template.remove()
 }

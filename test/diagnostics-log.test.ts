@@ -5,6 +5,7 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import { promisify } from 'node:util'
 import { root } from './docs/markdown.js'
+import { TYPESCRIPT_FLAGS } from './support/child.js'
 import { freshDatabase } from './support/database.js'
 
 const server = await freshDatabase()
@@ -25,7 +26,7 @@ async function outputOf(program, DEBUG) {
     DEBUG_COLORS: '0',
     CONFIG: JSON.stringify(server.config),
   }
-  const args = ['--import=tsx', '--input-type=module', '-e', source]
+  const args = [...TYPESCRIPT_FLAGS, '--input-type=module', '-e', source]
   const { stdout, stderr } = await promisify(execFile)(process.execPath, args, { cwd: root, env })
   return stdout + stderr
 }

@@ -5,7 +5,7 @@ import { compileFunction } from 'node:vm'
 import { SpanStatusCode, trace } from '@opentelemetry/api'
 import { InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base'
 import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node'
-import ts from 'typescript'
+import { transform } from 'esbuild'
 import { samplesOf } from './docs/markdown.js'
 import { freshDatabase } from './support/database.js'
 
@@ -16,7 +16,7 @@ provider.register()
 beforeEach(() => exporter.reset())
 
 const recipe = samplesOf('docs/observability.md').find(({ code }) => code.includes('@opentelemetry/api'))!
-const compiled = ts.transpile(recipe.code, { module: ts.ModuleKind.CommonJS, target: ts.ScriptTarget.ES2022 })
+const { code: compiled } = await transform(recipe.code, { loader: 'ts', format: 'cjs' })
 compileFunction(compiled, ['require', 'exports'])(createRequire(import.meta.url), {})
 
 const inSpan = (name, fn) =>

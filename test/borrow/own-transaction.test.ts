@@ -354,7 +354,7 @@ describe('inside a transaction', () => {
       await runAll(await db.pool.connect(), 'BEGIN', insert(2))
     })
     await assert.rejects(db.run(work), { name: 'ConnectionLeak' })
-    assert.match((await reported.promise).message, /pool-control\.test\.ts/)
+    assert.match((await reported.promise).message, /own-transaction\.test\.ts/)
     assert.deepEqual(await stored(), [])
   })
 

@@ -7,6 +7,7 @@ import { createInterface } from 'node:readline'
 import { test } from 'node:test'
 import pg from 'pg'
 import { startPostgres } from '../../dev/postgres.js'
+import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { until } from '../support/wait.js'
 
 async function ask(config, text) {
@@ -24,7 +25,7 @@ async function startOwner(t, rest) {
     process.stdin.resume().on('end', () => process.exit())
     ${rest}
     console.log(JSON.stringify(server))`
-  const child = spawn(process.execPath, ['--import=tsx', '--input-type=module', '-e', script], {
+  const child = spawn(process.execPath, [...TYPESCRIPT_FLAGS, '--input-type=module', '-e', script], {
     detached: true,
     stdio: ['pipe', 'pipe', 'inherit'],
   })

@@ -4,6 +4,7 @@ import { test } from 'node:test'
 import { promisify } from 'node:util'
 import pg from 'pg'
 import { AcquireTimeout, createDatabase, DatabaseEnded, NoSessionAvailable } from 'pg-ambient'
+import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { cleanup } from '../support/cleanup.js'
 import { freshDatabase, SEND_MODES } from '../support/database.js'
 import { startProxy } from '../support/proxy.js'
@@ -438,7 +439,7 @@ test('after end() the process exits, from a live link, a silent one or one that 
     pending.push(dbs[1].listen('b', () => {}).catch(() => 'rejected'))
     await Promise.all(dbs.map((db) => db.end()))
     console.log(...(await Promise.all(pending)))`
-  const args = ['--import', 'tsx', '--input-type=module', '-e', script, server.url, silent.url, opening.url]
+  const args = [...TYPESCRIPT_FLAGS, '--input-type=module', '-e', script, server.url, silent.url, opening.url]
   const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 60_000 })
   assert.equal(stdout, 'DatabaseEnded rejected\n')
 })

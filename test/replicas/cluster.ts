@@ -11,7 +11,7 @@ export interface Node {
   name: string
   postgres: Postgres
   config: pg.PoolConfig
-  /** Runs SQL outside the library, on a connection of its own. Gives the last statement's rows. */
+  /** Runs SQL outside the library, on a connection that is kept for it. Gives the last statement's rows. */
   admin(text: string, values?: unknown[]): Promise<any[]>
 }
 
@@ -26,14 +26,14 @@ async function startNode(name: string, options: PostgresOptions): Promise<Node> 
   const postgres = await startPostgres({ ...options, config: { cluster_name: name, ...options.config } })
   const { port, password } = postgres
   const config = { host: '127.0.0.1', port, user: 'postgres', password, database: 'postgres' }
+  const pool = new pg.Pool({ ...config, application_name: 'test-admin', allowExitOnIdle: true })
+  pool.on('error', () => {})
   return {
     name,
     postgres,
     config,
     async admin(text, values) {
-      const client = new pg.Client(config).on('error', () => {})
-      await client.connect()
-      return [await client.query(text, values).finally(() => client.end())].flat().at(-1)!.rows
+      return [await pool.query(text, values)].flat().at(-1)!.rows
     },
   }
 }

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { test } from 'node:test'
+import { describe, test } from 'node:test'
 import fc from 'fast-check'
 import { cleanup } from '../support/cleanup.js'
 import { startProxy } from '../support/proxy.js'
@@ -94,47 +94,49 @@ for (const when of ['before', 'after']) {
   }
 }
 
-test('a replica that never answers is waited for once, and used when it does answer', async (t) => {
-  const proxy = await startProxy(t, a.config)
-  proxy.newLinks = 'stall'
-  const { db, errors, pools } = open(t, primary.config, [{ ...proxy.config, max: 2 }])
-  const servers = await Promise.all(Array.from({ length: 8 }, () => whereRead(db)))
-  assert.deepEqual(new Set(servers), new Set(['primary']))
-  assert.equal(passedOver(errors).length, 1)
+describe('waits of several seconds', { concurrency: true }, () => {
+  test('a replica that never answers is waited for once, and used when it does answer', async (t) => {
+    const proxy = await startProxy(t, a.config)
+    proxy.newLinks = 'stall'
+    const { db, errors, pools } = open(t, primary.config, [{ ...proxy.config, max: 2 }])
+    const servers = await Promise.all(Array.from({ length: 8 }, () => whereRead(db)))
+    assert.deepEqual(new Set(servers), new Set(['primary']))
+    assert.equal(passedOver(errors).length, 1)
 
-  await until(() => pools[0].totalCount === 0)
-  assert.equal(await whereRead(db), 'primary')
-  assert.equal(pools[0].totalCount, 0)
-  proxy.newLinks = 'pass'
-  await untilUsed(db, 'a')
-})
+    await until(() => pools[0].totalCount === 0)
+    assert.equal(await whereRead(db), 'primary')
+    assert.equal(pools[0].totalCount, 0)
+    proxy.newLinks = 'pass'
+    await untilUsed(db, 'a')
+  })
 
-test('a replica that falls silent under the first statement is given up for the primary', async (t) => {
-  const proxy = await startProxy(t, a.config)
-  const { db } = open(t, primary.config, [{ ...proxy.config, max: 1 }])
-  const fault = proxy.fault({ action: 'stall', sql: 'BEGIN' })
-  const reading = whereRead(db)
-  await fault.fired
-  proxy.newLinks = 'stall'
-  assert.equal(await reading, 'primary')
-  proxy.newLinks = 'pass'
-  await untilUsed(db, 'a')
-})
+  test('a replica that falls silent under the first statement is given up for the primary', async (t) => {
+    const proxy = await startProxy(t, a.config)
+    const { db } = open(t, primary.config, [{ ...proxy.config, max: 1 }])
+    const fault = proxy.fault({ action: 'stall', sql: 'BEGIN' })
+    const reading = whereRead(db)
+    await fault.fired
+    proxy.newLinks = 'stall'
+    assert.equal(await reading, 'primary')
+    proxy.newLinks = 'pass'
+    await untilUsed(db, 'a')
+  })
 
-test('a long statement on a replica whose pool it fills is not taken for silence', async (t) => {
-  const { db, errors } = open(t, primary.config, [{ ...a.config, max: 1 }])
-  const text = `SELECT ${SERVER} AS server FROM pg_sleep(9)`
-  assert.deepEqual(await db.run(() => db.runTransaction(() => db.one(text), replica)), { server: 'a' })
-  assert.deepEqual(errors, [])
-})
+  test('a long statement on a replica whose pool it fills is not taken for silence', async (t) => {
+    const { db, errors } = open(t, primary.config, [{ ...a.config, max: 1 }])
+    const text = `SELECT ${SERVER} AS server FROM pg_sleep(9)`
+    assert.deepEqual(await db.run(() => db.runTransaction(() => db.one(text), replica)), { server: 'a' })
+    assert.deepEqual(errors, [])
+  })
 
-test('callers with short deadlines still find a silent replica out', async (t) => {
-  const proxy = await startProxy(t, a.config)
-  proxy.newLinks = 'stall'
-  const { db } = open(t, primary.config, [proxy.config])
-  const attempt = () => whereRead(db, { timeoutMillis: 500 }).catch(({ name }) => name)
-  assert.equal(await attempt(), 'DeadlineExceeded')
-  await until(async () => (await attempt()) === 'primary')
+  test('callers with short deadlines still find a silent replica out', async (t) => {
+    const proxy = await startProxy(t, a.config)
+    proxy.newLinks = 'stall'
+    const { db } = open(t, primary.config, [proxy.config])
+    const attempt = () => whereRead(db, { timeoutMillis: 500 }).catch(({ name }) => name)
+    assert.equal(await attempt(), 'DeadlineExceeded')
+    await until(async () => (await attempt()) === 'primary')
+  })
 })
 
 test('a recovery conflict is a 40001 for the caller, which retry covers', async (t) => {

@@ -7,6 +7,7 @@ import { test } from 'node:test'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import pg from 'pg'
+import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { startProxy } from '../support/proxy.js'
 import { deferred, until } from '../support/wait.js'
 import { open, read, startCluster, write } from './cluster.js'
@@ -154,7 +155,7 @@ test('a token carries the writes into another process', async (t) => {
   const readElsewhere = async (...token) => {
     const script = fileURLToPath(new URL('reader.ts', import.meta.url))
     const env = { ...process.env, PRIMARY: primary.postgres.url, REPLICA: a.postgres.url }
-    const args = ['--import', 'tsx', script, 'elsewhere', ...token]
+    const args = [...TYPESCRIPT_FLAGS, script, 'elsewhere', ...token]
     return JSON.parse((await promisify(execFile)(process.execPath, args, { env })).stdout)
   }
   assert.deepEqual(await readElsewhere(), { server: 'a', found: false })
@@ -242,16 +243,12 @@ for (const [unit, header, fill] of [
 }
 
 /** Commits messages until a commit record ends on the last byte of a page. */
-async function fillPage() {
-  const client = new pg.Client(primary.config)
-  await client.connect()
-  try {
-    for (let i = 0; i < 5000; i++) {
-      await client.query(`SELECT pg_logical_emit_message(true, 'test', repeat('x', $1))`, [(i * 37) % 200])
-      const { rows } = await client.query(`SELECT (pg_current_wal_insert_lsn() - '0/0') % 8192 = 24 AS full`)
-      if (rows[0].full) return
-    }
-  } finally {
-    await client.end()
-  }
+function fillPage() {
+  return primary.admin(`DO $$ BEGIN
+    FOR i IN 1..5000 LOOP
+      PERFORM pg_logical_emit_message(true, 'test', repeat('x', i * 37 % 200));
+      COMMIT;
+      EXIT WHEN (pg_current_wal_insert_lsn() - '0/0') % 8192 = 24;
+    END LOOP;
+  END $$`)
 }

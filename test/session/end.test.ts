@@ -4,6 +4,7 @@ import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
 import pg from 'pg'
 import { createDatabase, DatabaseEnded } from 'pg-ambient'
+import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { freshDatabase } from '../support/database.js'
 import { numbersTable, rejection, transact } from '../support/numbers.js'
 import { startProxy } from '../support/proxy.js'
@@ -88,7 +89,7 @@ test('the process exits by itself after end', async () => {
     const settled = Promise.allSettled([long(), long()])
     await db.end({ timeoutMillis: 300 })
     console.log((await settled).map(({ reason }) => reason.name).join())`
-  const args = ['--import', 'tsx', '--input-type=module', '-e', script, server.url]
+  const args = [...TYPESCRIPT_FLAGS, '--input-type=module', '-e', script, server.url]
   const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 60_000 })
   assert.equal(stdout, 'DatabaseEnded,DatabaseEnded\n')
 })
