@@ -3,6 +3,7 @@ import { createPool } from './drop-in-pool/pool.js'
 import { getConnection } from './borrow/borrow.js'
 import { currentSession, position } from './atomic/current.js'
 import { addHook } from './atomic/hooks.js'
+import { runAs } from './atomic/run-as.js'
 import { detach, runNow, wrap } from './atomic/run.js'
 import type { Source } from './pool/source.js'
 import { copyFrom, copyTo } from './query/copy.js'
@@ -31,6 +32,7 @@ export function createDatabase(source?: Source, options?: DatabaseOptions): Data
   let pool: pg.Pool | undefined
   const db: Database = {
     run: (fn, options) => runtime.run(fn, options),
+    runAs: (identity, fn) => runAs(runtime, identity, fn),
     get session(): Session | undefined {
       return currentSession(runtime)
     },

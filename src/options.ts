@@ -47,15 +47,20 @@ export const rules = {
   signal: { expected: 'an AbortSignal', accepts: (value) => value instanceof AbortSignal },
 } satisfies Rules
 
+export const identityRules = {
+  settings: {
+    expected: "a plain object of setting names and text, such as { 'app.tenant': '42' }",
+    accepts: (value) => isPlainObject(value) && Object.entries(value).every(checkSetting),
+  },
+  group: rules.string,
+} satisfies Rules
+
 export const sessionRules = {
   maxConcurrency: rules.limit,
   name: rules.string,
   signal: rules.signal,
   timeoutMillis: rules.positiveMillis,
-  settings: {
-    expected: "a plain object of setting names and text, such as { 'app.tenant': '42' }",
-    accepts: (value) => isPlainObject(value) && Object.entries(value).every(checkSetting),
-  },
+  ...identityRules,
   after: {
     expected: 'a token from db.position()',
     accepts: (value) => typeof value === 'string' && /^[0-9A-F]{1,8}-[0-9A-F]{1,8}$/.test(value),

@@ -8,9 +8,10 @@ import type { CursorOptions } from './query/cursor.js'
 import type { Column } from './query/describe.js'
 import type { ListenOptions, Subscription } from './query/listen.js'
 import type { Query } from './query/query.js'
+import type { Identity } from './session/identity.js'
 import type { SessionOptions } from './session/session.js'
 
-export type { Session, SessionOptions, TransactionOptions }
+export type { Identity, Session, SessionOptions, TransactionOptions }
 
 /* eslint-disable @typescript-eslint/no-explicit-any -- Rows are untyped unless the caller types them, as in pg. */
 
@@ -18,6 +19,12 @@ export type { Session, SessionOptions, TransactionOptions }
 export interface Database extends AsyncDisposable {
   /** Runs `fn` in a new session that inherits nothing. The session ends when `fn` settles. */
   readonly run: <T>(fn: () => T, options?: SessionOptions) => Promise<Awaited<T>>
+
+  /**
+   * Runs `fn` in the same session for another identity, whose settings are laid over those in force.
+   * Inside a transaction, one that would change a setting rejects with `NestedTransaction`.
+   */
+  readonly runAs: <T>(identity: Identity, fn: () => T) => Promise<Awaited<T>>
 
   /** The current session, or `undefined` outside any. */
   readonly session: Session | undefined

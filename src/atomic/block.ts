@@ -3,6 +3,7 @@ import { TransactionAborted, TransactionClosed } from '../errors.js'
 import { BATCH_SIZE } from '../wire/batch.js'
 import { Statement } from '../wire/statement.js'
 import { Queue, type Place } from '../queue.js'
+import type { FrozenIdentity } from '../session/identity.js'
 import type { Scope } from '../session/scope.js'
 import type { Session } from '../session/session.js'
 import type { Waiting } from '../session/wait-clock.js'
@@ -79,6 +80,15 @@ export abstract class Block implements Scope, Driver, Waiting {
   protected abstract keep(ended: Ended): void
   protected abstract undo(done: () => void): void
   protected abstract announceEnd(error: unknown): void
+
+  get identity(): FrozenIdentity {
+    return this.line.identity
+  }
+
+  /** The transaction that it is a part of. */
+  get outermost(): Block {
+    return this.parent?.outermost ?? this
+  }
 
   get accepts(): boolean {
     return this.state === 'open' || this.state === 'draining'

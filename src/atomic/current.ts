@@ -2,6 +2,7 @@ import { NestedTransaction } from '../errors.js'
 import { checkFunction } from '../options.js'
 import { formatPosition } from '../replicas/replica.js'
 import { capture } from '../session/als-context.js'
+import type { FrozenIdentity } from '../session/identity.js'
 import type { SessionStats } from '../session/meter.js'
 import { positionOf } from '../replicas/replica-lender.js'
 import type { Runtime } from '../session/runtime.js'
@@ -15,6 +16,8 @@ export interface Session {
   readonly name: string
   /** Whether the code that asks is inside a transaction of this session that is still open. */
   readonly inTransaction: boolean
+  /** Whom the code that asks works for. It is frozen, and valid as the options of `db.run`. */
+  readonly identity: FrozenIdentity
   /** Fires when the session is aborted: by its own `signal`, its deadline or `db.end()`. */
   readonly signal: AbortSignal
   /** A snapshot of what it has done so far. */
@@ -37,6 +40,11 @@ class SessionView implements Session {
   get inTransaction(): boolean {
     const scope = this.#core.runtime.context.current
     return scope instanceof Block && scope.session === this.#core && scope.accepts
+  }
+
+  get identity(): FrozenIdentity {
+    const scope = this.#core.runtime.context.current
+    return scope?.session === this.#core ? scope.identity : this.#core.identity
   }
 
   get signal(): AbortSignal {

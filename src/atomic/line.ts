@@ -2,6 +2,7 @@ import type { TraceEvent } from '../diagnostics.js'
 import { codeOf, CommitOutcomeUnknown, TransactionAborted, TransactionControl } from '../errors.js'
 import type { Link } from '../wire/connection.js'
 import { Statement } from '../wire/statement.js'
+import type { FrozenIdentity } from '../session/identity.js'
 import type { Borrower, Hold, Lender, Request } from '../session/scope.js'
 
 export type Outcome = 'committed' | 'rolled back' | 'unknown'
@@ -53,6 +54,10 @@ export class Line implements Borrower {
     this.#lender = lender
     this.#begin = begin
     this.readOnly = readOnly
+  }
+
+  get identity(): FrozenIdentity {
+    return this.#lender.identity
   }
 
   get link(): Link | undefined {
@@ -120,7 +125,7 @@ export class Line implements Borrower {
   send(statements: Statement[], shielded: boolean, done: () => void): void {
     let controls = this.#owed
     if (this.#begin) {
-      const settings = this.#lender.session.settings?.statementsBefore(statements[0]) ?? []
+      const settings = this.#lender.settings?.statementsBefore(statements[0]) ?? []
       controls = [Statement.control(this.#begin), ...settings, ...controls]
     }
     const sent = shielded && controls.length > 0 ? [] : statements

@@ -1,9 +1,10 @@
 import { NestedTransaction, TransactionClosed } from '../errors.js'
 import { checkFunction } from '../options.js'
 import { hasLimits } from '../session/deadline.js'
-import { Detached } from '../session/detached.js'
+import { SessionScope } from '../session/session-scope.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Lender, Scope } from '../session/scope.js'
+import { warnOnce } from '../warnings.js'
 import { Block } from './block.js'
 import { runInSavepoint, runJoined } from './nested.js'
 import { checkArguments, type TransactionOptions } from './options.js'
@@ -30,6 +31,13 @@ export function runIn<T>(
   if (options.durable) {
     throw new NestedTransaction(
       'A durable transaction must be the outermost. Call it outside the transaction, or from db.afterCommit().',
+    )
+  }
+  if (options.retry && scope.session.runtime.requestTransactions.has(scope.outermost)) {
+    warnOnce(
+      'RETRY_IGNORED',
+      'The option retry is ignored here: only an outermost transaction is run again, and this one is inside ' +
+        'transactional, which cannot repeat a request. Take transactional off this route.',
     )
   }
   const joins = kind === 'transaction' && !options.readOnly && !hasLimits(options)
@@ -74,7 +82,7 @@ export function detach<T>(runtime: Runtime, fn: () => T): T {
   checkFunction('detach', fn)
   const scope = runtime.context.current
   if (!(scope instanceof Block)) return fn()
-  return runtime.context.run(new Detached(scope.session, scope.line), () => {
+  return runtime.context.run(new SessionScope(scope.session, scope.identity, scope.line), () => {
     const result = fn()
     // A lazy thenable would otherwise start where it is awaited, back inside the transaction.
     const lazy = !(result instanceof Promise && result.constructor === Promise) && isThenable(result)

@@ -1,6 +1,8 @@
 import type { TraceEvent } from '../diagnostics.js'
 import type { Link } from '../wire/connection.js'
 import type { Statement } from '../wire/statement.js'
+import type { FrozenIdentity } from '../session/identity.js'
+import type { Settings } from '../session/settings.js'
 import type { Lease } from '../session/lease.js'
 import { sendAlone } from '../session/lone.js'
 import type { Borrower, Hold, Lender, Request } from '../session/scope.js'
@@ -15,11 +17,16 @@ export class Pin implements Lender {
   readonly direct: boolean
   readonly #lease: Lease
 
-  constructor(lease: Lease) {
+  readonly identity: FrozenIdentity
+  readonly settings: Settings | undefined
+
+  constructor(lease: Lease, lender: Lender) {
+    this.identity = lender.identity
+    this.settings = lender.settings
     this.session = lease.session
     this.event = lease.session.event
     this.link = lease.link
-    this.direct = !lease.session.settings && lease.pool === lease.session.runtime.pool
+    this.direct = !lender.settings && lease.pool === lease.session.runtime.pool
     this.#lease = lease
   }
 

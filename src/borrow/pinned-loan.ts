@@ -25,7 +25,7 @@ export class PinnedLoan extends Loan {
         event: lender.event,
         granted: (hold) => {
           this.#refuse = undefined
-          this.#pin = new Pin((this.#lease = hold as Lease))
+          this.#pin = new Pin((this.#lease = hold as Lease), lender)
           hold.link.watcher = { heard: this.client.heard, lost: (error): void => this.#lost(error) }
           this.usedJustNow()
           resolve(this.client)

@@ -13,6 +13,8 @@ import {
 } from './replica.js'
 import type { Statement } from '../wire/statement.js'
 import { Visit, type Visitor } from './visit.js'
+import type { FrozenIdentity } from '../session/identity.js'
+import type { Settings } from '../session/settings.js'
 import { outside } from '../session/als-context.js'
 import { sendAlone } from '../session/lone.js'
 import type { Borrower, Lender, Request } from '../session/scope.js'
@@ -65,7 +67,12 @@ export class ReplicaLender implements Lender, Lending {
   /** Limits the wait for a replica, and then watches it while it is in use. */
   #timer: NodeJS.Timeout | undefined
 
-  constructor({ session, event }: Lender) {
+  readonly identity: FrozenIdentity
+  readonly settings: Settings | undefined
+
+  constructor({ session, event, identity, settings }: Lender) {
+    this.identity = identity
+    this.settings = settings
     this.session = session
     this.event = event
   }
@@ -75,7 +82,7 @@ export class ReplicaLender implements Lender, Lending {
   }
 
   lease(borrower: Borrower): Request {
-    return this.session.lease(borrower, this)
+    return this.session.lease(borrower, this, undefined, this.settings)
   }
 
   passOver(): boolean {

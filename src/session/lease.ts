@@ -6,6 +6,7 @@ import type { Claim, Lending } from '../pool/pool.js'
 import { Statement } from '../wire/statement.js'
 import type { Place } from '../queue.js'
 import type { Borrower, Hold } from './scope.js'
+import type { Settings } from './settings.js'
 import type { Session } from './session.js'
 
 /**
@@ -28,6 +29,7 @@ export class Lease implements Claim, Hold {
   /** The session's notes: where it stands, and whether that is within the cap. */
   place: Place<Lease> | undefined
   admitted = false
+  settings: Settings | undefined
 
   #sending = false
   #whenClean: (() => void)[] | undefined
@@ -116,8 +118,7 @@ export class Lease implements Claim, Hold {
     if (stream?.streamer)
       stream.streamer.onProgress = (): void => void (meter.lastProgress = performance.now())
     if (!stream) meter.finite++
-    if (session.settings)
-      for (const each of statements) if (!each.ours) each.parsedUnder = session.settings.parsing
+    if (this.settings) for (const each of statements) if (!each.ours) each.parsedUnder = this.settings.parsing
     meter.working.start(performance.now())
     claimant.changeRunning(1)
     this.#sending = true

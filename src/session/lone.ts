@@ -29,7 +29,7 @@ class Lone implements Borrower, Member {
   granted(hold: Hold): void {
     this.#hold = hold
     const statement = this.#statement
-    const settings = statement.ours ? undefined : this.#lender.session.settings
+    const settings = statement.ours ? undefined : this.#lender.settings
     // An explicit transaction: in an implicit one, a procedure could commit and go on without the settings.
     const statements = settings
       ? [

@@ -24,6 +24,42 @@ export function runtimeOf(where: string, db: object): Runtime {
   return runtime
 }
 
+/** What a feature that stands on the public API needs beyond it. */
+export interface Internals {
+  /** Whether `db.end()` has been called. */
+  readonly ending: boolean
+  /** Whether a test sandbox holds the Database's work. */
+  readonly sandboxed: boolean
+  /** Hands `onError` an error that has no caller. */
+  report(error: unknown): void
+  /** Has `db.end()` await `close`, after the last session. Gives the function that takes this back. */
+  onEnd(close: () => Promise<void>): () => void
+}
+
+export function internalsOf(where: string, db: object): Internals {
+  const runtime = runtimeOf(where, db)
+  return {
+    get ending(): boolean {
+      return runtime.ending
+    },
+    get sandboxed(): boolean {
+      return runtime.lending !== runtime.pool
+    },
+    report: (error) => runtime.report(error),
+    onEnd(close): () => void {
+      runtime.closers.add(close)
+      return () => void runtime.closers.delete(close)
+    },
+  }
+}
+
+/** Notes that the current transaction wraps a whole request, and so is never run again. */
+export function markAsRequestTransaction(db: object): void {
+  const runtime = runtimeOf('transactional', db)
+  const scope = runtime.context.current
+  if (scope) runtime.requestTransactions.add(scope)
+}
+
 /** All that one Database's sessions share, and their lives: running -> ending -> closed. */
 export class Runtime {
   readonly options: ResolvedOptions
@@ -35,6 +71,9 @@ export class Runtime {
   lending: Lending
   /** Run by `end`, after the last session and before the pools close. */
   readonly closers = new Set<() => Promise<void>>()
+
+  /** The transactions that `transactional` has opened. */
+  readonly requestTransactions = new WeakSet<Scope>()
 
   readonly #sessions = new Queue<Session>()
   #state: 'running' | 'ending' | 'closed' = 'running'

@@ -1,11 +1,14 @@
 import { trace, type TraceEvent } from '../diagnostics.js'
 import type { Link } from '../wire/connection.js'
 import type { Statement } from '../wire/statement.js'
+import type { FrozenIdentity } from './identity.js'
+import type { Settings } from './settings.js'
 import type { Session } from './session.js'
 
 /** Something that lends connections: a session, a transaction or an atomic. */
 export interface Scope {
   readonly session: Session
+  readonly identity: FrozenIdentity
   /** The parent of the diagnostics events that happen in it. */
   readonly event: TraceEvent | undefined
   /** Runs one statement when its turn comes, and settles it. Never throws. */
@@ -14,6 +17,8 @@ export interface Scope {
 
 /** A scope outside any transaction, which lends whole connections. */
 export interface Lender extends Scope {
+  readonly settings: Settings | undefined
+  readonly beside?: Borrower | undefined
   /** The borrower may be answered before this returns. */
   lease(borrower: Borrower): Request
   /** After the lent connection was lost unused: whether to lease again, from elsewhere. */

@@ -6,6 +6,7 @@ import { parsePosition } from '../replicas/replica.js'
 import type { Statement } from '../wire/statement.js'
 import { Queue, type Place } from '../queue.js'
 import { hasLimits, watchLimits } from './deadline.js'
+import { NOBODY, overlay, type FrozenIdentity, type Identity } from './identity.js'
 import { Lease } from './lease.js'
 import { sendAlone } from './lone.js'
 import { Meter } from './meter.js'
@@ -14,7 +15,7 @@ import type { Borrower, Lender, Member } from './scope.js'
 import { Settings } from './settings.js'
 import type { Waiting } from './wait-clock.js'
 
-export interface SessionOptions {
+export interface SessionOptions extends Identity {
   /** Connections that the session may hold at once. `0` or `Infinity`: no cap. Default: the database's. */
   maxConcurrency?: number | undefined
   /** Names the session in errors, logs and diagnostics events. */
@@ -23,8 +24,6 @@ export interface SessionOptions {
   signal?: AbortSignal | undefined
   /** Aborts the session with `DeadlineExceeded` after this long. */
   timeoutMillis?: number | undefined
-  /** PostgreSQL settings for each of its statements, such as `{ 'app.tenant': '42', role: 'app_user' }`. */
-  settings?: Readonly<Record<string, string>> | undefined
   /** A token from `db.position()`. Replicas that have not replayed that far are passed over. */
   after?: string | undefined
 }
@@ -39,6 +38,7 @@ export class Session implements Lender, Waiting {
   readonly session: Session = this
   readonly runtime: Runtime
   readonly name: string
+  readonly identity: FrozenIdentity
   readonly settings: Settings | undefined
   readonly event: DiagnosticsEvents['session'] | undefined
   readonly claimant = new Claimant()
@@ -73,7 +73,8 @@ export class Session implements Lender, Waiting {
     this.#firstLending = runtime.lending
     this.name = options.name ?? `session ${++unnamed}`
     this.#cap = (options.maxConcurrency ?? runtime.options.maxConcurrency) || Infinity
-    const settings = options.settings && Object.entries(options.settings)
+    this.identity = overlay(NOBODY, options)
+    const settings = this.identity.settings && Object.entries(this.identity.settings)
     this.settings = settings?.length ? new Settings(settings) : undefined
     this.position = options.after === undefined ? 0n : parsePosition(options.after)
     this.#registration = runtime.register(this)
@@ -102,8 +103,14 @@ export class Session implements Lender, Waiting {
     sendAlone(this, statement)
   }
 
-  lease(borrower: Borrower, pool: Lending = this.lending, beside?: Borrower): Lease {
+  lease(
+    borrower: Borrower,
+    pool: Lending = this.lending,
+    beside?: Borrower,
+    settings = this.settings,
+  ): Lease {
     const lease = new Lease(this, borrower, pool, beside)
+    lease.settings = settings
     const refusal = this.refusal()
     if (refusal) {
       lease.refused(refusal.reason)
