@@ -35,7 +35,7 @@ export function samplesOf(page: string): Sample[] {
 
 /** Whether a sample needs packages that only `test/orms` installs, and so is checked there. */
 export function needsOrms({ page, code }: Sample): boolean {
-  return page === 'docs/orms.md' || ORM_IMPORT.test(code)
+  return page === 'docs/orms.md' || page === 'docs/jobs.md' || ORM_IMPORT.test(code)
 }
 
 /** The targets of a page's links and images. */

@@ -1,19 +1,22 @@
 import assert from 'node:assert/strict'
 import { readdirSync, readFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { extname, join } from 'node:path'
 import { test } from 'node:test'
 import { needsOrms, PAGES, root, samplesOf } from '../docs/markdown.js'
 import { typeCheck } from '../docs/type-check.js'
 
 const folder = join(root, 'test/orms/recipes')
-const SUPPORT = ['db.ts', 'tables.ts']
+const SUPPORT = ['db.ts', 'entities.ts', 'receipts.ts', 'tables.ts']
 
 test('the manual shows each recipe exactly as it is tested', () => {
-  const shown = samplesOf('docs/orms.md').map(({ code }) => code)
-  const recipes = readdirSync(folder).filter((name) => name.endsWith('.ts') && !SUPPORT.includes(name))
+  const manual = ['docs/orms.md', 'docs/jobs.md']
+    .map((page) => readFileSync(join(root, page), 'utf8'))
+    .join('')
+  const recipes = readdirSync(folder).filter((name) => /\.(ts|sql)$/.test(name) && !SUPPORT.includes(name))
+  const block = (name) => `\`\`\`${extname(name).slice(1)}\n${readFileSync(join(folder, name), 'utf8')}\`\`\``
   assert.notEqual(recipes.length, 0)
   assert.deepEqual(
-    recipes.filter((name) => !shown.includes(readFileSync(join(folder, name), 'utf8'))),
+    recipes.filter((name) => !manual.includes(block(name))),
     [],
   )
 })

@@ -1,12 +1,17 @@
 import * as drizzle from 'drizzle-orm'
 import { integer, pgTable } from 'drizzle-orm/pg-core'
 import { sql } from 'kysely'
+import * as kysely28 from 'kysely28'
 import pgPromise from 'pg-promise'
+import { DataTypes, QueryTypes, Transaction } from 'sequelize'
+import { before22 } from './node-version.js'
+import { db } from './recipes/db.js'
 import { orm } from './recipes/drizzle.js'
 import { knex } from './recipes/knex.js'
 import { kysely } from './recipes/kysely.js'
 import { pgpDb } from './recipes/pg-promise.js'
 import { prisma } from './recipes/prisma.js'
+import { sequelize } from './recipes/sequelize.js'
 import { Note } from './recipes/tables.js'
 import { dataSource } from './recipes/typeorm.js'
 
@@ -108,11 +113,47 @@ const viaPgPromise = (p): Library => ({
     ),
 })
 
+const SequelizeNote = sequelize.define(
+  'note',
+  { id: { type: DataTypes.INTEGER, primaryKey: true }, hits: { type: DataTypes.INTEGER, defaultValue: 0 } },
+  { timestamps: false },
+)
+
+const viaSequelize = (transaction?, outermost = transaction): Library => ({
+  insert: (id) => SequelizeNote.create({ id }, { transaction }),
+  hit: (id) => SequelizeNote.increment('hits', { where: { id }, transaction }),
+  ids: async () => idsOf(await SequelizeNote.findAll({ transaction })),
+  raw: (text) => sequelize.query(text, { type: QueryTypes.SELECT, transaction }),
+  transaction: (fn, isolation) =>
+    sequelize.transaction(
+      // Sequelize gives a savepoint the name of the one around it, unless both are made from the outermost.
+      { transaction: outermost, isolationLevel: isolation && Transaction.ISOLATION_LEVELS.SERIALIZABLE },
+      (tx) => fn(viaSequelize(tx, outermost)),
+    ),
+})
+
+async function loadMikroOrm(): Promise<Library> {
+  const { raw } = await import('@mikro-orm/postgresql')
+  const { Note } = await import('./recipes/entities.js')
+  const { mikro } = await import('./recipes/mikro-orm.js')
+  const via = (em): Library => ({
+    insert: (id) => em().insert(Note, { id }),
+    hit: (id) => em().nativeUpdate(Note, { id }, { hits: raw('hits + 1') }),
+    ids: async () => idsOf(await em().findAll(Note)),
+    raw: (text) => em().execute(text),
+    transaction: (fn, isolationLevel) => em().transactional((tx) => fn(via(() => tx)), { isolationLevel }),
+  })
+  return via(() => mikro.em.fork())
+}
+
 export const LIBRARIES: Record<string, Library> = {
   Kysely: viaKysely(kysely),
+  'Kysely 0.28': viaKysely(new kysely28.Kysely({ dialect: new kysely28.PostgresDialect({ pool: db.pool }) })),
   Drizzle: viaDrizzle(orm),
   Knex: viaKnex(knex),
   Prisma: viaPrisma(prisma),
   TypeORM: viaTypeOrm(dataSource.manager),
   'pg-promise': viaPgPromise(pgpDb),
+  Sequelize: viaSequelize(),
+  ...(!before22 && { MikroORM: await loadMikroOrm() }),
 }

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { afterEach, beforeEach, describe, test } from 'node:test'
 import { sql as drizzleSql } from 'drizzle-orm'
 import { Kysely, PostgresDialect, sql } from 'kysely'
+import * as kysely28 from 'kysely28'
 import Cursor from 'pg-cursor'
 import QueryStream from 'pg-query-stream'
 import { until } from '../support/wait.js'
@@ -9,7 +10,6 @@ import { LIBRARIES, notes } from './libraries.js'
 import { db, reported, server, stored, tenant } from './recipes/db.js'
 import { orm } from './recipes/drizzle.js'
 import { knex } from './recipes/knex.js'
-import { kysely } from './recipes/kysely.js'
 import { pgpDb } from './recipes/pg-promise.js'
 import { prisma } from './recipes/prisma.js'
 import { dataSource } from './recipes/typeorm.js'
@@ -71,7 +71,8 @@ for (const [place, within] of Object.entries(PLACES)) {
     assert.equal((await within(read)).processed, 250)
   })
 
-  test(`Kysely notices that its failed transaction was not committed ${place}`, async () => {
+  test(`Kysely 0.28 notices that its failed transaction was not committed ${place}`, async () => {
+    const kysely = new kysely28.Kysely<any>({ dialect: new kysely28.PostgresDialect({ pool: db.pool }) })
     await within(async () => {
       const swallowing = kysely.transaction().execute(async (tx) => {
         await tx.insertInto('notes').values({ id: 1 }).execute()
@@ -141,6 +142,38 @@ test("Kysely's onCreateConnection runs at each checkout", async () => {
   const counted = new Kysely({ dialect })
   for (let n = 0; n < 3; n++) await sql`SELECT 1`.execute(counted)
   assert.equal(calls, 3)
+})
+
+describe("Kysely's cancel", () => {
+  const sleeping = () =>
+    server.admin(`SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'`)
+  function cancellable(text) {
+    const controller = new AbortController()
+    const options = { signal: controller.signal, inflightQueryAbortStrategy: 'cancel query' } as const
+    return { controller, rejected: assert.rejects(sql.raw(text).execute(streaming, options)) }
+  }
+
+  test('stops its statement in a session', async () => {
+    await db.run(async () => {
+      const { controller, rejected } = cancellable('SELECT pg_sleep(60)')
+      await until(async () => (await sleeping()).length)
+      controller.abort()
+      await rejected
+    })
+    await until(async () => (await sleeping()).length === 0)
+  })
+
+  test("can hit a sibling's statement in an ambient transaction", async () => {
+    const work = inTransaction(async () => {
+      await db.query('SELECT 1')
+      const sibling = db.query('SELECT pg_sleep(60)')
+      const { controller, rejected } = cancellable('SELECT 1')
+      await until(async () => (await sleeping()).length)
+      controller.abort()
+      await Promise.all([rejected, sibling])
+    })
+    await assert.rejects(work, { code: '57014' })
+  })
 })
 
 test('Knex migrates outside any session', async () => {

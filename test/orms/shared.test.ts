@@ -100,7 +100,7 @@ for (const [name, library] of Object.entries(LIBRARIES)) {
           await rejects(tx.insert(1))
         })
         // The others do not read the command tag of their COMMIT.
-        await (name === 'Kysely' ? rejects(own) : own)
+        await (name === 'Kysely 0.28' ? rejects(own) : own)
         await library.insert(2)
       })
       assert.deepEqual(await stored(), [2])
@@ -261,21 +261,22 @@ for (const [name, library] of Object.entries(LIBRARIES)) {
 
 describe('all the libraries in one transaction', () => {
   const libraries = Object.values(LIBRARIES)
+  const all = range(2 * libraries.length)
   const together = async () => {
     await Promise.all(
       libraries.flatMap((library, at) => [
         library.insert(at + 1),
-        library.transaction((tx) => tx.transaction(async (inner) => inner.insert(at + 7))),
+        library.transaction((tx) => tx.transaction(async (inner) => inner.insert(at + 1 + libraries.length))),
         rejects(library.transaction(async (tx) => Promise.reject((await tx.insert(at + 100), undo)))),
       ]),
     )
-    for (const library of libraries) assert.deepEqual(await library.ids(), range(12))
+    for (const library of libraries) assert.deepEqual(await library.ids(), all)
     assert.equal(db.session!.stats.peakConnections, 1)
   }
 
   test("see each other's work and commit together", async () => {
     await db.run(db.transaction(together), tenant('tenant-a'))
-    assert.deepEqual(await stored(), range(12))
+    assert.deepEqual(await stored(), all)
   })
 
   test('roll back together', async () => {

@@ -1,4 +1,4 @@
-// The other files here are the recipes of docs/orms.md, word for word. This is what they import.
+// The other files here are the recipes of docs/orms.md and docs/jobs.md, word for word. This is what they import.
 import { after } from 'node:test'
 import { cleanup } from '../../support/cleanup.js'
 import { freshDatabase } from '../../support/database.js'
