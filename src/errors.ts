@@ -137,8 +137,8 @@ export function isServerError(error: unknown): error is Error & { code: string; 
   return error instanceof Error && 'severity' in error && codeOf(error) !== undefined
 }
 
-/** Where the standard, TypeORM and Prisma keep the error that they wrap. */
-const WRAPPED = ['cause', 'driverError', 'meta', 'driverAdapterError']
+/** Where the standard, TypeORM, Sequelize and Prisma keep the error that they wrap. */
+const WRAPPED = ['cause', 'driverError', 'original', 'meta', 'driverAdapterError']
 
 /** An error and all that it wraps. Depth is bounded, as causes may form a circle. */
 export function* causesOf(error: unknown, depth = 0): Generator<object> {

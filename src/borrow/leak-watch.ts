@@ -1,8 +1,6 @@
-import { fileURLToPath } from 'node:url'
 import { ConnectionLeak } from '../errors.js'
 import { outside } from '../session/als-context.js'
-
-const LIBRARY = new URL('..', import.meta.url)
+import { callerFrames } from '../warnings.js'
 
 /** How a borrowed connection is being used. */
 export interface Usage {
@@ -53,8 +51,7 @@ export class LeakWatch {
 
   #check(): void {
     if (this.#usage.isBusy() || this.#usage.traffic() !== this.#traffic) return this.used()
-    const frames = (this.#site.stack ?? '').split('\n').slice(1)
-    const theirs = frames.filter((frame) => !isOurs(frame))
+    const theirs = callerFrames(this.#site.stack)
     const place =
       theirs.find((frame) => !frame.includes('node_modules')) ?? theirs[0] ?? 'at an unknown place'
     const error = new ConnectionLeak(
@@ -65,10 +62,4 @@ export class LeakWatch {
     this.disarm()
     this.#usage.leaked(error)
   }
-}
-
-function isOurs(frame: string): boolean {
-  return [LIBRARY.href, fileURLToPath(LIBRARY), '(node:', '(<anonymous>)'].some((part) =>
-    frame.includes(part),
-  )
 }
