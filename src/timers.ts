@@ -1,46 +1,83 @@
 // Every timer and clock of the library is here, so that one file decides what a test's fake timers reach.
+// They reach `startDeadline` and nothing else: the library waits for a real server, in real time.
+// eslint-disable-next-line @typescript-eslint/no-restricted-imports -- A fake timer keeps no async context.
+import { AsyncResource } from 'node:async_hooks'
+import { real, type Timer } from './real-timers.js'
 
-/** A pending call. */
-export interface Timer {
-  /** Does nothing once the call has been made. */
-  clear(): void
-  /** Lets the process exit while the call is pending. */
-  unref(): Timer
-}
-
-function wrap(timeout: NodeJS.Timeout): Timer {
-  const timer: Timer = { clear: () => clearTimeout(timeout), unref: () => (timeout.unref(), timer) }
-  return timer
-}
+export type { Timer }
 
 /** Milliseconds on a clock that only goes forward. */
 export function now(): number {
-  return performance.now()
+  return real.now()
 }
 
 /** Milliseconds on the wall clock, which also runs while a serverless function is frozen. */
 export function wallClock(): number {
-  return Date.now()
+  return real.wallClock()
 }
 
 /** Calls `fn` once the running code and the ticks before it are done. */
 export function nextTick<Args extends unknown[]>(fn: (...args: Args) => void, ...args: Args): void {
-  process.nextTick(fn, ...args)
+  real.nextTick(fn, ...args)
+}
+
+/** Whether other code, such as `pg.Pool`, may be waiting for a tick that never comes. */
+export function ticksAreFaked(): boolean {
+  return process.nextTick !== real.nextTick
+}
+
+/** Calls `fn` in turn with the callbacks of promises. */
+export function nextMicrotask(fn: () => void): void {
+  real.nextMicrotask(fn)
 }
 
 /** Calls `fn` once the event loop has looked at its sockets. */
 export function nextTurn(fn: () => void): void {
-  setImmediate(fn)
+  real.nextTurn(fn)
 }
 
 /** A timer for the library's own needs. */
 export function startTimer(fn: () => void, millis: number): Timer {
-  return wrap(setTimeout(fn, millis))
+  return real.startTimer(fn, millis)
 }
 
-/** A timer for a time limit that the caller gave. */
+/** A timer for a time limit that the caller gave. It fires by the real clock or a fake one, whichever is first. */
 export function startDeadline(fn: () => void, millis: number): Timer {
-  return wrap(setTimeout(fn, millis))
+  return setTimeout === real.setTimeout ? real.startTimer(fn, millis) : startOnBothClocks(fn, millis)
+}
+
+function startOnBothClocks(fn: () => void, millis: number): Timer {
+  const setFake = setTimeout
+  const clearFake = clearTimeout
+  let pending = true
+  let fakePending = true
+  const clear = (): void => {
+    pending = false
+    timer.clear()
+    // Asked to clear a timer that has fired, or one of a clock that is gone, `node:test` clears another.
+    if (fakePending && setTimeout === setFake) clearFake(fake)
+    fakePending = false
+  }
+  const fire = AsyncResource.bind((): void => {
+    if (!pending) return
+    clear()
+    fn()
+  })
+  const timer = real.startTimer(fire, millis)
+  const fake = setFake(() => {
+    fakePending = false
+    fire()
+  }, millis)
+  // The global may be a spy on the real function, and only `timer` is to keep the process alive.
+  ;(fake as Partial<NodeJS.Timeout> | undefined)?.unref?.()
+  const deadline: Timer = {
+    clear,
+    unref(): Timer {
+      timer.unref()
+      return deadline
+    },
+  }
+  return deadline
 }
 
 /**
