@@ -1,34 +1,30 @@
 // Writes the report of the public types, or with --check compares it with what the source builds to.
 import { execFileSync, spawnSync } from 'node:child_process'
-import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { copyFileSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import { Extractor, ExtractorConfig, ExtractorLogLevel } from '@microsoft/api-extractor'
+import { ENTRY_POINTS, root } from './entry-points.js'
 
-const root = fileURLToPath(new URL('..', import.meta.url))
 const REPORT = 'pg-ambient.api.md'
 
 /** One module with a namespace per entry point, so that the types they share are reported once. */
 function allEntryPoints(): string {
-  const { exports } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as {
-    exports: Record<string, string | { default: string }>
-  }
-  return Object.entries(exports)
-    .flatMap(([subpath, target]) => {
-      if (typeof target === 'string') return []
-      if (subpath === '.') return `export * from '${target.default}'\n`
-      const name = `${subpath.slice(2)}Entry`
-      return `import * as ${name} from '${target.default}'\nexport { ${name} }\n`
-    })
-    .join('')
+  return ENTRY_POINTS.map(({ subpath, module }) => {
+    if (subpath === '.') return `export * from './dist/${module}.js'\n`
+    const name = `${subpath.slice(2).replace(/\W(.)/g, (_, letter: string) => letter.toUpperCase())}Entry`
+    return `import * as ${name} from './dist/${module}.js'\nexport { ${name} }\n`
+  }).join('')
 }
 
 /** Builds into `folder`, leaving `dist` alone, and gives the path of the report. */
 function extract(folder: string): string {
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
-  const build = [tsc, '-p', 'tsconfig.build.json', '--emitDeclarationOnly', '--outDir', join(folder, 'dist')]
-  execFileSync(process.execPath, build, { cwd: root, stdio: 'inherit' })
+  const build = [tsc, '-p', 'tsconfig.build.json', '--noCheck', '--declaration', '--emitDeclarationOnly']
+  execFileSync(process.execPath, [...build, '--outDir', join(folder, 'dist')], {
+    cwd: root,
+    stdio: 'inherit',
+  })
   const entry = join(folder, 'all.d.ts')
   writeFileSync(entry, allEntryPoints())
 

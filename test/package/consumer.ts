@@ -1,18 +1,13 @@
 import { execFile } from 'node:child_process'
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
+import { root } from '../../dev/entry-points.js'
 
-export const root = fileURLToPath(new URL('../..', import.meta.url))
+export { root }
 
-const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'))
-
-/** What a user can import, such as `pg-ambient/koa`. */
-export const ENTRY_POINTS = Object.keys(readJson('package.json').exports)
-  .filter((subpath) => subpath !== './package.json')
-  .map((subpath) => `pg-ambient${subpath.slice(1)}`)
+export const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'))
 
 /** Commits a row, rolls one back in an atomic, and prints what was stored. Valid JavaScript and TypeScript. */
 export const TRANSACTION = `
@@ -58,13 +53,23 @@ export async function run(cwd: string, command: string, args: string[], extraEnv
 /** Makes an application in `folder` that has installed only `spec` and `pg`. */
 export async function installConsumer(folder: string, spec: string, databaseUrl: string) {
   mkdirSync(folder, { recursive: true })
-  const write = (name: string, text: string) => writeFileSync(join(folder, name), text)
+  const place = (name: string) => {
+    mkdirSync(dirname(join(folder, name)), { recursive: true })
+    return join(folder, name)
+  }
+  const write = (name: string, text: string) => writeFileSync(place(name), text)
   write('package.json', '{ "name": "consumer", "private": true }')
   const pg = `pg@${readJson('node_modules/pg/package.json').version}`
   await run(folder, 'npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', spec, pg])
   return {
     folder,
     write,
+    /** Adds packages that the checkout has installed in `from`, as if the application had installed them. */
+    link(from: string, ...names: string[]) {
+      for (const name of names)
+        symlinkSync(join(root, from, 'node_modules', name), place(`node_modules/${name}`))
+    },
+    run: (command: string, ...args: string[]) => run(folder, command, args, { DATABASE_URL: databaseUrl }),
     node: (...args: string[]) => run(folder, process.execPath, args, { DATABASE_URL: databaseUrl }),
   }
 }
