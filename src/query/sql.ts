@@ -1,9 +1,10 @@
-import { tokenize } from '../scanner/tokens.js'
+import { warnOnce } from '../warnings.js'
+import { explainRewrite, findRewrite } from './tag/escapes.js'
+import { flawOf, Fragment } from './tag/fragment.js'
+import { listItemsOf, warnOfCollections } from './tag/lists.js'
 
-const MAX_PARAMETERS = 65_535
 /** PostgreSQL would silently cut a longer name short. */
 export const MAX_NAME_BYTES = 63
-export const WORD_CHARACTER = /[\w$\u0080-\uffff]/
 
 /** A piece of SQL and its parameters. It nests in other pieces, and is a valid query for plain `pg`. */
 export interface Sql {
@@ -28,89 +29,6 @@ export interface SqlTag {
   raw(text: string): Sql
 }
 
-/** Only a real fragment is spliced in: an object from a request that looks like one stays a value. */
-class Fragment implements Sql {
-  readonly text: string
-  readonly values: unknown[]
-  /** The text around the values: one more than there are values. */
-  readonly #around: readonly string[]
-
-  constructor(around: readonly string[], values: unknown[], text: string = number(around)) {
-    if (values.length > MAX_PARAMETERS) {
-      throw new RangeError(
-        `sql: ${values.length} parameters are more than the ${MAX_PARAMETERS} that a statement can have. ` +
-          'Split it, pass an array as one parameter, or use db.copyFrom().',
-      )
-    }
-    this.text = text
-    this.values = values
-    this.#around = around
-  }
-
-  static is(value: unknown): value is Fragment {
-    return typeof value === 'object' && value !== null && #around in value
-  }
-
-  /** Puts `items` between `strings`, of which there is one more. */
-  static weave(strings: readonly string[], items: readonly unknown[]): Fragment {
-    const around = [strings[0]!]
-    const values: unknown[] = []
-    items.forEach((item, index) => {
-      if (Fragment.is(item)) {
-        around[around.length - 1] += item.#around[0]!
-        item.values.forEach((value, at) => {
-          values.push(value)
-          around.push(item.#around[at + 1]!)
-        })
-        // A comment at the fragment's end would swallow what follows it, such as the rest of a WHERE.
-        around[around.length - 1] += (endsInLineComment(item.text) ? '\n' : '') + strings[index + 1]!
-      } else {
-        values.push(item)
-        around.push(strings[index + 1]!)
-      }
-    })
-    return new Fragment(around, values)
-  }
-}
-
-function endsInLineComment(text: string): boolean {
-  if (!text.includes('--')) return false
-  const last = [...tokenize(text)].at(-1)!
-  return last.kind === 'comment' && last.end === text.length && text[last.start] === '-'
-}
-
-/** A `$1` that was written by hand would silently get the first interpolated value. */
-function checkNumbering(around: readonly string[], text: string): void {
-  if (around.length === 1 || !around.some((piece) => /\$\d/.test(piece))) return
-  if ([...tokenize(text)].filter(({ kind }) => kind === 'parameter').length < around.length) return
-  throw new TypeError('sql: a query cannot mix $1 with interpolated values. Interpolate them all.')
-}
-
-/** A space keeps a parameter from running into a word or number beside it, as in `LIMIT$1` or `$12`. */
-function number(around: readonly string[]): string {
-  const numbered = around.reduce((text, next, index) => {
-    const before = WORD_CHARACTER.test(around[index - 1]!.at(-1) ?? '') ? ' ' : ''
-    return `${text}${before}$${index}${WORD_CHARACTER.test(next[0] ?? '') ? ' ' : ''}${next}`
-  })
-  checkNumbering(around, numbered)
-  return numbered
-}
-
-/** What keeps `value` from being a parameter, as the end of a sentence. `pg` would send each as something else. */
-export function flawOf(value: unknown): string | undefined {
-  if (value === undefined) return 'undefined. Pass null for SQL NULL.'
-  if (typeof value === 'function' || typeof value === 'symbol') return `a ${typeof value}, not a value.`
-  if (value instanceof Promise) return 'a promise, not a value.'
-  if (Fragment.is(value))
-    return 'a piece of SQL, not a value. In the sql tag, use sql.join() for a list of them.'
-  if (!Array.isArray(value)) return undefined
-  for (const item of value) {
-    const flaw = flawOf(item)
-    if (flaw) return `an array with an item that is ${flaw}`
-  }
-  return undefined
-}
-
 function defined(value: unknown, what: () => string): unknown {
   const flaw = Fragment.is(value) ? undefined : flawOf(value)
   if (flaw) throw new TypeError(`${what()} is ${flaw}`)
@@ -126,27 +44,35 @@ function entriesOf(row: unknown, what: string): [string, unknown][] {
   return entries
 }
 
-/** A template's text is the same at every call, unless fragments are nested in it. */
-const texts = new WeakMap<TemplateStringsArray, string>()
+/** What is the same at every call of a template, unless fragments are nested in it. */
+interface Template {
+  text?: string
+  listItems?: number[]
+}
 
-/** JavaScript reads `\d` as `d`, which would silently change a regular expression or a LIKE pattern. */
-function dropsBackslash(raw: string): boolean {
-  return raw.replace(/\\[\\`${'"nrtbfv0xu\n]/g, '').includes('\\')
+const templates = new WeakMap<TemplateStringsArray, Template>()
+
+function checkEscapes(strings: TemplateStringsArray): Template {
+  const rewrite = findRewrite(strings.raw, strings)
+  if (rewrite?.refused) throw new TypeError(explainRewrite(rewrite))
+  if (rewrite) warnOnce('ESCAPE_REWRITTEN', explainRewrite(rewrite))
+  const template = {}
+  templates.set(strings, template)
+  return template
 }
 
 function tag(strings: TemplateStringsArray, ...values: unknown[]): Sql {
   if (!Array.isArray(strings?.raw)) throw new TypeError('sql is a template tag: write sql`...`, not sql(...)')
-  const known = texts.get(strings)
-  if (
-    known === undefined &&
-    strings.raw.some((piece: string, at) => strings[at] === undefined || dropsBackslash(piece))
-  ) {
-    throw new TypeError('sql: the template has an invalid escape. Double its backslashes.')
-  }
+  const template = templates.get(strings) ?? checkEscapes(strings)
   values.forEach((value, index) => defined(value, () => `sql: value ${index + 1} of the template`))
-  if (values.some((value) => Fragment.is(value))) return Fragment.weave(strings, values)
-  const fragment = new Fragment(strings, values, known)
-  if (known === undefined) texts.set(strings, fragment.text)
+  if (values.some((value) => Fragment.is(value))) {
+    const woven = Fragment.weave(strings, values)
+    warnOfCollections('sql', woven.values, () => listItemsOf(woven.text))
+    return woven
+  }
+  const fragment = new Fragment(strings, values, template.text)
+  template.text = fragment.text
+  warnOfCollections('sql', values, () => (template.listItems ??= listItemsOf(fragment.text)))
   return fragment
 }
 

@@ -14,6 +14,9 @@ export interface Token {
   readonly end: number
 }
 
+/** A character that can stand inside an unquoted name. */
+export const WORD_CHARACTER = /[\w$\u0080-\uffff]/
+
 const SPACE = /[ \t\n\r\f\v]+/y
 const WORD = /[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*/y
 const NUMBER = /\d+/y

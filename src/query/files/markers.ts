@@ -1,0 +1,85 @@
+import { spell, VERBS } from '../../scanner/split.js'
+import type { Token } from '../../scanner/tokens.js'
+import { functionName } from './names.js'
+
+/** A comment that starts a named query. */
+export interface Marker {
+  readonly name: string
+  readonly start: number
+  /** Where the statement below it starts. For a marker with none, the end of the file. */
+  readonly statement: number
+  /** Whether the name is several words, and so may be a remark instead. */
+  readonly prose: boolean
+}
+
+/** Ours, HugSQL's and pgtyped's. pg_dump writes `-- Name:`, which is none. */
+const MARKER = /^--+\s*(?:name\s*:|:name\s|@name\s)(.*)|^\/\*(?:[^]*?\s|\**)@name\s+(\S+?)(?=\s|\*\/)/
+/** What other loaders write after the name: `:one`, `(id, name)`, `<!`, `^`. */
+const ANNOTATION = /\s*[:(].*|[^\p{L}\p{N}]+$/u
+
+function nameIn(comment: string): string | undefined {
+  const match = MARKER.exec(comment)
+  return (match?.[1] ?? match?.[2])?.replace(ANNOTATION, '').replace(ANNOTATION, '').trim()
+}
+
+/**
+ * The comments that name a query. Files of other loaders need no semicolon before one. But `-- name: text` may
+ * as well describe a column or a parameter, so inside a statement it counts only if a new one plainly follows.
+ */
+export function findMarkers(source: string, tokens: readonly Token[]): Marker[] {
+  const markers: Marker[] = []
+  let waiting: { name: string; start: number }[] = []
+  let previous: Token | undefined
+  let depth = 0
+
+  const settle = (next: Token | undefined): void => {
+    const between = !previous || spell(source, previous) === ';'
+    const startsAnother =
+      markers.length > 0 && next && startsQuery(spell(source, next), spell(source, previous!))
+    const named = waiting.filter(({ name }) => !/\s/.test(name))
+    if (depth === 0 && (between || startsAnother)) {
+      // Beside a plain name, a line of several words is a remark.
+      for (const { name, start } of named.length > 0 ? named : waiting.slice(0, 1)) {
+        const statement = next?.start ?? source.length
+        markers.push({ name: functionName(name), start, statement, prose: named.length === 0 })
+      }
+    }
+    waiting = []
+  }
+
+  for (const token of tokens) {
+    if (token.kind === 'comment') {
+      const startsLine = !previous || source.slice(previous.end, token.start).includes('\n')
+      const name = startsLine ? nameIn(source.slice(token.start, token.end)) : undefined
+      if (name) waiting.push({ name, start: token.start })
+      continue
+    }
+    if (waiting.length > 0) settle(token)
+    if (source[token.start] === '(') depth++
+    else if (source[token.start] === ')' && depth > 0) depth--
+    previous = token
+  }
+  if (waiting.length > 0) settle(undefined)
+
+  if (new Set(markers.map(({ statement }) => statement)).size > 1) return markers
+  // A file with one query loads whatever its comments say.
+  return markers.filter(({ prose, statement }) => !prose && statement < source.length).slice(0, 1)
+}
+
+/** Whether `word` starts a statement, given that the one before it would then end in `before`. */
+function startsQuery(word: string, before: string): boolean {
+  const unfinished = [
+    ',',
+    'as',
+    'union',
+    'all',
+    'intersect',
+    'except',
+    'select',
+    'returning',
+    'set',
+    'and',
+    'or',
+  ]
+  return VERBS.has(word) && word !== 'end' && !unfinished.includes(before)
+}
