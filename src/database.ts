@@ -1,7 +1,7 @@
 import type pg from 'pg'
 import { createPool } from './drop-in-pool/pool.js'
 import { getConnection } from './borrow/borrow.js'
-import { currentSession, position } from './atomic/current.js'
+import { currentSession } from './atomic/current.js'
 import { addHook } from './atomic/hooks.js'
 import { runAs } from './atomic/run-as.js'
 import { detach, runNow, wrap } from './atomic/run.js'
@@ -14,8 +14,11 @@ import { loadQueries as load, type LoadQueriesOptions } from './query/load-queri
 import { notify } from './query/notify.js'
 import { query, type Query } from './query/query.js'
 import { shaped } from './query/shapes.js'
+import { useReplicas } from './replicas/router.js'
+import { position } from './replicas/session-writes.js'
 import type { DatabaseOptions } from './session/database-options.js'
 import { Runtime, runtimes } from './session/runtime.js'
+import { shareReads } from './shared-reads/shared-reads.js'
 import type { Database, Queries, Session, Wrap } from './types.js'
 
 /**
@@ -28,6 +31,8 @@ import type { Database, Queries, Session, Wrap } from './types.js'
  */
 export function createDatabase(source?: Source, options?: DatabaseOptions): Database {
   const runtime = new Runtime(source, options)
+  useReplicas(runtime)
+  if (runtime.options.shareReads) shareReads(runtime)
   const listeners = new Listeners(runtime)
   let pool: pg.Pool | undefined
   const db: Database = {

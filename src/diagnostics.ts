@@ -1,6 +1,6 @@
 import { channel, type Channel } from 'node:diagnostics_channel'
 import createDebug, { type Debugger } from 'debug'
-import { AmbientError, causesOf, codeOf, isServerError } from './errors.js'
+import { AmbientError, causesOf, codeOf, isError, isServerError } from './errors.js'
 
 /** What every event has. The same object is published at the start and at the end. */
 interface BaseEvent {
@@ -14,11 +14,15 @@ interface BaseEvent {
 
 interface SessionEvent extends BaseEvent {
   readonly name: string
+  /** The group that the session began in, if any. */
+  readonly group?: string | undefined
 }
 
 interface InSessionEvent extends BaseEvent {
   /** The name of the session. */
   readonly session: string
+  /** The group of the identity that the work is done for, if any. */
+  readonly group?: string | undefined
 }
 
 interface ConnectionEvent extends InSessionEvent {
@@ -103,7 +107,7 @@ class Trace<Event extends BaseEvent> {
 }
 
 function nameOf(error: unknown): string {
-  return error instanceof Error ? error.name : typeof error
+  return isError(error) ? error.name : typeof error
 }
 
 function describeBlock({ session, name, outcome }: BlockEvent): string {
@@ -143,7 +147,7 @@ export function warn(error: unknown): void {
   ) {
     // An ORM's wrapper may quote the parameters even where PostgreSQL's own message does not.
     message = `${quoting === error ? '' : `${nameOf(error)}: `}PostgreSQL reported error ${quoting.code}`
-  } else if (error instanceof Error) {
+  } else if (isError(error)) {
     message = `${error.name}: ${error.message}`
   }
   process.emitWarning(message, {

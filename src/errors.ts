@@ -1,3 +1,5 @@
+import { types } from 'node:util'
+
 /** The base of every error that pg-ambient makes. Tell them apart by class, `name` or `code`. */
 export abstract class AmbientError extends Error {
   /** A stable identifier. It never has the five-character form of a SQLSTATE. */
@@ -107,7 +109,7 @@ export class AcquireTimeout extends Unavailable {
   readonly code: string = 'ACQUIRE_TIMEOUT'
 }
 
-/** `maxWaiting` callers were already waiting for the pool. HTTP status 503. */
+/** The pool's queue is full, or with `shedLoad` too long for the session's deadline. HTTP status 503. */
 export class Overloaded extends Unavailable {
   override readonly name: string = 'Overloaded'
   readonly code: string = 'OVERLOADED'
@@ -132,9 +134,21 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
+/** Under Jest, Node's own errors and promises come from another realm, where `instanceof` does not reach. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || types.isNativeError(value)
+}
+
+export function isPromise(value: unknown): value is Promise<unknown> {
+  return (
+    value instanceof Promise ||
+    (typeof (value as { then?: unknown } | null)?.then === 'function' && types.isPromise(value))
+  )
+}
+
 /** Whether PostgreSQL sent this error. Judged by shape, as there may be several copies of `pg`. */
 export function isServerError(error: unknown): error is Error & { code: string; routine?: string } {
-  return error instanceof Error && 'severity' in error && codeOf(error) !== undefined
+  return isError(error) && 'severity' in error && codeOf(error) !== undefined
 }
 
 /** Where the standard, TypeORM, Sequelize and Prisma keep the error that they wrap. */

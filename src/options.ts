@@ -1,3 +1,7 @@
+import { isPromise } from './errors.js'
+import { checkSetting } from './setting-values.js'
+import { warnOnce } from './warnings.js'
+
 /** What one option accepts. `expected` completes the sentence "it must be ...". */
 export interface Rule {
   readonly expected: string
@@ -8,7 +12,6 @@ export type Rules = Record<string, Rule>
 
 /** Node fires a timer with a longer delay at once. */
 const LONGEST_TIMER = 2 ** 31 - 1
-const SETTING_NAME = /^[a-z_\u0080-\uffff][\w$\u0080-\uffff]*(\.[a-z_\u0080-\uffff][\w$\u0080-\uffff]*)*$/i
 const ISOLATION_LEVELS: unknown[] = ['read committed', 'repeatable read', 'serializable']
 
 function ofType(type: string): Rule {
@@ -50,7 +53,7 @@ export const rules = {
 export const identityRules = {
   settings: {
     expected: "a plain object of setting names and text, such as { 'app.tenant': '42' }",
-    accepts: (value) => isPlainObject(value) && Object.entries(value).every(checkSetting),
+    accepts: areSettings,
   },
   group: rules.string,
 } satisfies Rules
@@ -82,13 +85,9 @@ export const transactionRules = {
 } satisfies Rules
 
 /** Throws instead of answering false, to name the one setting that is wrong. */
-function checkSetting([name, value]: [string, unknown]): boolean {
-  if (!SETTING_NAME.test(name)) {
-    throw new TypeError(`settings: ${JSON.stringify(name)} is not the name of a PostgreSQL setting`)
-  }
-  if (typeof value !== 'string' || value.includes('\0')) {
-    throw new TypeError(`settings: the value of "${name}" must be a string without NUL characters`)
-  }
+function areSettings(value: unknown): boolean {
+  if (!isPlainObject(value)) return false
+  for (const name of Object.keys(value)) checkSetting(name, value[name])
   return true
 }
 
@@ -99,7 +98,7 @@ export function checkOptions(where: string, options: unknown, known: Rules): voi
     throw new TypeError(`${where}: the options must be an object`)
   }
   // It has no keys, so it would pass for no options, and the work would run without its settings.
-  if (options instanceof Promise) throw new TypeError(`${where}: the options are a promise. Await it first.`)
+  if (isPromise(options)) throw new TypeError(`${where}: the options are a promise. Await it first.`)
   for (const name of Object.keys(options)) {
     const rule = Object.hasOwn(known, name) ? known[name] : undefined
     if (rule === undefined) {
@@ -114,6 +113,29 @@ export function checkOptions(where: string, options: unknown, known: Rules): voi
 
 export function checkFunction(where: string, fn: unknown): void {
   if (typeof fn === 'function') return
-  const got = fn instanceof Promise ? 'a promise: pass the function without calling it' : typeof fn
+  const got = isPromise(fn) ? 'a promise: pass the function without calling it' : typeof fn
   throw new TypeError(`${where}: expected a function, got ${got}`)
+}
+
+/** A generator's body runs when it is iterated, which is after its function has returned. */
+function isGenerator(fn: unknown): boolean {
+  const tag = (fn as { [Symbol.toStringTag]?: unknown })[Symbol.toStringTag]
+  return tag === 'GeneratorFunction' || tag === 'AsyncGeneratorFunction'
+}
+
+function generatorAdvice(where: string): string {
+  return (
+    `${where}: a generator's body runs only when it is iterated, and so outside this call. ` +
+    'Pass an async function that iterates it.'
+  )
+}
+
+/** As `checkFunction`, for a function whose whole body must run inside the call. */
+export function checkEagerFunction(where: string, fn: unknown): void {
+  checkFunction(where, fn)
+  if (isGenerator(fn)) throw new TypeError(generatorAdvice(where))
+}
+
+export function warnOfGenerator(where: string, fn: unknown): void {
+  if (isGenerator(fn)) warnOnce('GENERATOR_FUNCTION', generatorAdvice(where))
 }

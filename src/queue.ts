@@ -16,6 +16,10 @@ export class Queue<T> {
     return this.#head?.item
   }
 
+  get last(): T | undefined {
+    return this.#tail?.item
+  }
+
   push(item: T): Place<T> {
     const place: Place<T> = { item, previous: this.#tail, next: undefined, queued: true }
     if (this.#tail) this.#tail.next = place
@@ -51,10 +55,15 @@ export class Queue<T> {
     this.size--
   }
 
+  /** The first items, up to the first that fails the test. They stay in the queue. */
+  leading(test: (item: T) => boolean): T[] {
+    const items: T[] = []
+    for (let place = this.#head; place && test(place.item); place = place.next) items.push(place.item)
+    return items
+  }
+
   /** A copy, so the queue may change while the caller walks it. */
   toArray(): T[] {
-    const items: T[] = []
-    for (let place = this.#head; place; place = place.next) items.push(place.item)
-    return items
+    return this.leading(() => true)
   }
 }

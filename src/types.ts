@@ -9,7 +9,7 @@ import type { Column } from './query/describe.js'
 import type { ListenOptions, Subscription } from './query/listen.js'
 import type { Query } from './query/query.js'
 import type { Identity } from './session/identity.js'
-import type { SessionOptions } from './session/session.js'
+import type { SessionOptions } from './session/options.js'
 
 export type { Identity, Session, SessionOptions, TransactionOptions }
 

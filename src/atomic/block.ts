@@ -1,26 +1,39 @@
 import type { DiagnosticsEvents } from '../diagnostics.js'
 import { TransactionAborted, TransactionClosed } from '../errors.js'
-import { BATCH_SIZE } from '../wire/batch.js'
-import { Statement } from '../wire/statement.js'
 import { Queue, type Place } from '../queue.js'
+import type { Context } from '../session/als-context.js'
 import type { FrozenIdentity } from '../session/identity.js'
 import type { Scope } from '../session/scope.js'
 import type { Session } from '../session/session.js'
-import type { Waiting } from '../session/wait-clock.js'
-import type { Hook } from './hooks.js'
-import type { Driver, Ended, Line, Outcome } from './line.js'
+import type { Waiter, WaitQueue } from '../session/wait-clock.js'
+import { nextTick, now } from '../timers.js'
+import { BATCH_SIZE } from '../wire/batch.js'
+import { Statement } from '../wire/statement.js'
+import type { Ended, Outcome } from './outcome.js'
+import type { Pump, Stepper } from './pump.js'
+import { QuietPeriod } from './quiet-period.js'
+import type { TransactionConnection } from './transaction-connection.js'
 
-/** Whoever opened a block. Both calls may come synchronously, and in any async context. */
-export interface Owner {
+/** Whoever opened a block. Its calls may come synchronously, and in any async context. */
+export interface Opener {
+  /** The block's turn has come. */
   started(): void
-  /** Once, also for a block that never started. */
+  /** Called once, also for a block that never started. */
   readonly ended: Ended
   /** The parent has nothing left to do but wait for this block. */
   holdsUpParent?(): void
 }
 
-/** Takes a turn and sends nothing of its own. It is answered once there is a connection. */
-export class Marker extends Statement {
+/** A function to run after the transaction, depending on what became of the block that it was added in. */
+export interface Hook {
+  readonly when: 'afterCommit' | 'afterRollback'
+  readonly block: Block
+  /** Never rejects. */
+  readonly run: () => Promise<void>
+}
+
+/** Waits for its turn as a statement does, but sends nothing. It is answered once there is a connection. */
+export class EmptyStatement extends Statement {
   /** Whether to send the control statements that are owed. */
   readonly flushes: boolean
 
@@ -31,48 +44,61 @@ export class Marker extends Statement {
 }
 
 /**
- * A stretch of a transaction that lends the connection to one caller at a time, in order of request:
- * the transaction itself, a savepoint, or a borrower's turn.
+ * A stretch of a transaction: the transaction itself, a savepoint, or a borrower's turn. Its statements and
+ * its child blocks wait in one queue, and each gets its turn on the connection in the order of request.
  *
  *     queued -> open -> draining -> committing -> closed
  *                 \________\______> failing -> rolling back -> closed
+ *
+ * It is draining from when its function has fulfilled until the work that is pending has ended. It is
+ * failing from when it is told to roll back until the running statement has ended.
  */
-export abstract class Block implements Scope, Driver, Waiting {
+export abstract class Block implements Scope, Stepper, WaitQueue {
   readonly session: Session
-  readonly line: Line
+  readonly context: Context<Scope>
+  readonly connection: TransactionConnection
   readonly parent: Block | undefined
+  /** The transaction that it is a part of, which may be itself. */
+  readonly outermost: Block
   readonly depth: number
   /** Shared by the whole transaction. */
   readonly hooks: Hook[]
   state: 'queued' | 'open' | 'draining' | 'committing' | 'failing' | 'rolling back' | 'closed' = 'queued'
   outcome: Outcome | undefined
   event: DiagnosticsEvents['atomic'] | undefined
-  watch: Place<Waiting> | undefined
+  placeOnClock: Place<WaitQueue> | undefined
   /** Whether it may be aborted while the transaction goes on. */
   shielded: boolean
   /** When it began to wait for its turn. */
   since = 0
+  /** On the outermost block, the identity of code that `runAs` has put in another group. */
+  regrouped: Context<FrozenIdentity> | undefined
 
-  readonly #owner: Owner
+  readonly #opener: Opener
+  readonly #pump: Pump
   readonly #queue = new Queue<Statement | Block>()
-  #place: Place<Statement | Block> | undefined
+  readonly #quiet = new QuietPeriod()
+  #placeInParent: Place<Statement | Block> | undefined
+  /** The child block that has the turn. */
   #child: Block | undefined
-  /** Joined functions that are still running. */
-  #guests = 0
-  #arrivals = 0
-  /** Turns of the event loop that it must stay idle for before it commits. */
-  #quietTurns = 0
-  #failure: { error: unknown; advice: string } | undefined
+  /** How many nested `transaction` functions have joined it and are still running. */
+  #joined = 0
+  /** Why it can no longer commit, though it may go on. */
+  #spoilt: { error: unknown; advice: string } | undefined
+  /** Why it is rolling back. */
   #error: unknown
 
-  constructor(session: Session, line: Line, parent: Block | undefined, owner: Owner) {
-    this.session = session
-    this.line = line
+  constructor(connection: TransactionConnection, parent: Block | undefined, opener: Opener) {
+    this.session = connection.scope.session
+    this.context = connection.scope.context
+    this.connection = connection
     this.parent = parent
+    this.outermost = parent?.outermost ?? this
     this.depth = parent ? parent.depth + 1 : 0
     this.hooks = parent?.hooks ?? []
     this.shielded = parent?.shielded ?? false
-    this.#owner = owner
+    this.#opener = opener
+    this.#pump = connection.pump
   }
 
   /** Its turn has come. */
@@ -81,22 +107,29 @@ export abstract class Block implements Scope, Driver, Waiting {
   protected abstract undo(done: () => void): void
   protected abstract announceEnd(error: unknown): void
 
+  get line(): TransactionConnection {
+    return this.connection
+  }
+
   get identity(): FrozenIdentity {
-    return this.line.identity
+    return this.outermost.regrouped?.current ?? this.connection.scope.identity
   }
 
-  /** The transaction that it is a part of. */
-  get outermost(): Block {
-    return this.parent?.outermost ?? this
-  }
-
+  /** Whether it takes new work. */
   get accepts(): boolean {
     return this.state === 'open' || this.state === 'draining'
   }
 
   /** The error that keeps it from committing, if any. */
   get failure(): { error: unknown } | undefined {
-    return this.#failure ?? this.line.failure
+    return this.#spoilt ?? this.connection.failure
+  }
+
+  /** Behind a finite statement nobody times out. A child block or a stream may keep the turn for ever. */
+  get hasWaiters(): boolean {
+    return (
+      this.#queue.size > 0 && (this.#child !== undefined || this.connection.inFlight?.[0]?.streams === true)
+    )
   }
 
   /** Starts now if the connection is free, and otherwise when its turn comes. */
@@ -105,36 +138,38 @@ export abstract class Block implements Scope, Driver, Waiting {
     if (!parent) return this.#start()
     if (!parent.accepts) return this.#close('rolled back', new TransactionClosed())
     if (parent.#arrive()) return this.#start()
-    this.since = performance.now()
-    this.#place = parent.#queue.push(this)
+    this.since = now()
+    this.#placeInParent = parent.#queue.push(this)
     parent.#watchQueue()
   }
 
   send(statement: Statement): void {
     if (!this.accepts) return statement.fail(new TransactionClosed())
-    if (statement.scan.setsModes) this.line.forgetModes()
+    const { connection } = this
+    const empty = statement instanceof EmptyStatement
+    if (!empty) connection.noteStatement(statement)
     const first = this.#arrive()
-    statement.since = performance.now()
+    statement.since = now()
     this.#queue.push(statement)
     if (!first) return this.#watchQueue()
     // Waiting out this tick lets the statements that are issued together share one write.
-    if (this.line.link || this.line.failure) process.nextTick(wake, this.line)
-    else this.line.connect()
+    if (connection.leased || connection.failure) nextTick(wake, this.#pump)
+    else connection.connect(empty)
   }
 
   /** A function joins it: the block stays open until `leave`. */
   join(): void {
     this.#arrive()
-    this.#guests++
+    this.#joined++
   }
 
   leave(): void {
-    if (--this.#guests === 0 && this.state === 'draining') this.line.wake()
+    if (--this.#joined === 0 && this.state === 'draining') this.#pump.wake()
   }
 
   /** From now on it cannot commit. The first reason stands. */
   spoil(error: unknown, advice: string): void {
-    this.#failure ??= { error, advice }
+    this.#spoilt ??= { error, advice }
   }
 
   /** For work that failed without reaching the server. Once the function is done, nobody else would react. */
@@ -144,7 +179,7 @@ export abstract class Block implements Scope, Driver, Waiting {
 
   /** The error for work that is done, but cannot stand because of `failure`. */
   aborted(): TransactionAborted {
-    const advice = this.#failure?.advice ?? 'Its connection failed; run it again.'
+    const advice = this.#spoilt?.advice ?? 'Its connection failed; run it again.'
     return new TransactionAborted(`The work was rolled back. ${advice}`, { cause: this.failure?.error })
   }
 
@@ -152,28 +187,29 @@ export abstract class Block implements Scope, Driver, Waiting {
   commit(): void {
     if (this.state !== 'open') return
     this.state = 'draining'
-    if (this.#guests > 0 || !this.#isIdle()) this.#quietTurns = 2
-    if (this.#child) this.#child.#owner.holdsUpParent?.()
-    this.line.wake()
+    if (this.#joined > 0 || !this.#isIdle()) this.#quiet.workOutlivedFunction()
+    if (this.#child) this.#child.#opener.holdsUpParent?.()
+    this.#pump.wake()
   }
 
   /** Undoes the work and refuses what is queued. With `abort`, the running statement is cancelled too. */
   rollBack(error: unknown, abort = false): void {
     if (this.state === 'closed' || this.state === 'committing') return
     if (this.state === 'queued') {
-      if (this.parent) this.parent.#queue.remove(this.#place)
+      if (this.parent) this.parent.#queue.remove(this.#placeInParent)
       return this.#close('rolled back', error)
     }
+    const { connection } = this
     const reason = (): unknown => (abort ? error : new TransactionClosed())
     if (this.accepts) {
       this.state = 'failing'
       this.#error = error
-      this.line.driver = this
-      this.#dismiss(reason)
+      this.#pump.current = this
+      this.#dismissAllInside(reason)
     }
     // A cursor or a COPY would wait for its consumer for ever.
-    if (abort || this.line.inFlight?.[0]?.streamer) this.line.interrupt(reason(), !this.parent)
-    this.line.wake()
+    if (abort || connection.inFlight?.[0]?.streamer) connection.interrupt(reason(), !this.parent)
+    this.#pump.wake()
   }
 
   step(): void {
@@ -188,95 +224,92 @@ export abstract class Block implements Scope, Driver, Waiting {
       next.#start()
       this.#watchQueue()
     } else if (next) {
-      this.#sendNext()
-    } else if (this.state === 'draining' && this.#guests === 0) {
-      // Even with nothing pending, let this tick's promises run: an ORM's query starts a few of them late.
-      const arrivals = this.#arrivals
-      process.nextTick(() => this.#commitAfter(this.#quietTurns, arrivals))
+      this.#sendNext(next)
+    } else if (this.state === 'draining' && this.#joined === 0) {
+      this.#quiet.wait(() => this.#finishDraining())
     }
   }
 
-  expire(now: number): boolean {
-    if (!this.#child && !this.line.inFlight?.[0]?.streams) return false
-    for (let next; (next = this.#queue.first) && this.session.isOverdue(next.since, now);) {
-      const error = this.session.timeout(
+  waitersSince(time: number): Waiter[] {
+    const timeOut = (item: Statement | Block): void => {
+      if (this.#queue.first !== item) return
+      const error = this.session.timeoutError(
         'inside its transaction, where an atomic, a stream or a borrowed connection has the turn',
       )
       this.spoilIfUnawaited(error)
       this.#queue.shift()
-      refuse(next, error)
+      refuse(item, error)
     }
-    return this.#queue.size > 0
+    const overdue = this.#queue.leading(({ since }) => since <= time)
+    return overdue.map((item) => ({ holder: this.connection, timeOut: () => timeOut(item) }))
   }
 
   #isIdle(): boolean {
-    return this.#queue.size === 0 && !this.#child && !this.line.inFlight
+    return this.#queue.size === 0 && !this.#child && !this.connection.inFlight
   }
 
   /** Notes new work, and tells whether the connection is free for it. */
   #arrive(): boolean {
-    this.#arrivals++
-    if (this.state === 'draining') this.#quietTurns = 2
-    if (this.#isIdle()) return true
-    // Callers that overlap may be answered together, and one may be about to go on when the other ends.
-    this.#quietTurns ||= 1
-    return false
+    const idle = this.#isIdle()
+    this.#quiet.workArrived()
+    if (this.state === 'draining') this.#quiet.workOutlivedFunction()
+    else if (!idle) this.#quiet.callersOverlapped()
+    return idle
   }
 
   #watchQueue(): void {
-    if (this.#queue.size > 0 && (this.#child || this.line.inFlight?.[0]?.streams)) {
-      this.session.runtime.clock.watch(this)
-    }
+    if (this.hasWaiters) this.session.resources.clock.watch(this)
   }
 
   #start(): void {
     const { parent } = this
     if (parent?.failure) return this.#close('rolled back', parent.aborted())
     this.state = 'open'
-    this.line.driver = this
+    this.#pump.current = this
     if (parent) parent.#child = this
     this.begin()
-    if (parent?.state === 'draining') this.#owner.holdsUpParent?.()
-    this.#owner.started()
+    if (parent?.state === 'draining') this.#opener.holdsUpParent?.()
+    this.#opener.started()
   }
 
-  #sendNext(): void {
-    const { line } = this
-    const { failure, link } = line
-    if (!failure && !link) return line.connect()
-    const first = this.#queue.shift() as Statement
+  #sendNext(first: Statement): void {
+    const { connection } = this
+    const { failure, leased } = connection
+    if (!failure && !leased) return connection.connect(first instanceof EmptyStatement)
+    this.#queue.shift()
     if (failure) {
       first.reject(failure.error)
-      return line.wake()
+      return this.#pump.wake()
     }
-    if (first instanceof Marker) return this.#mark(first)
+    if (first instanceof EmptyStatement) return this.#answerEmpty(first)
 
     const statements = [first]
     // In a failed transaction each statement needs an exchange of its own to get its own error.
-    if (link!.batches && link!.status !== 'failed' && !first.streams) {
+    if (leased!.batches && leased!.status !== 'failed' && !first.streams) {
       for (let next; statements.length < BATCH_SIZE && isPlain((next = this.#queue.first));) {
         statements.push(next)
         this.#queue.shift()
       }
     }
-    line.send(statements, this.shielded || first.streams, () => this.#answered(statements))
+    connection.send(statements, this.shielded || first.streams, () => this.#answered(statements))
     this.#watchQueue()
   }
 
-  #mark(marker: Marker): void {
+  #answerEmpty(empty: EmptyStatement): void {
     const answer = (): void => {
-      const { failure, link } = this.line
-      if (failure) marker.record('error', failure.error)
-      else if (link) marker.record('result')
-      this.#answered([marker])
-      this.line.wake()
+      const { failure, leased } = this.connection
+      if (failure) empty.record('error', failure.error)
+      else if (leased) empty.record('result')
+      this.#answered([empty])
+      this.#pump.wake()
     }
-    if (marker.flushes) this.line.send([], false, answer)
+    if (empty.flushes) this.connection.send([], false, answer)
     else answer()
   }
 
+  /** Tells the callers their answers. Statements that the server skipped go back to the head of the queue. */
   #answered(statements: Statement[]): void {
-    if (this.line.link?.status === 'failed') {
+    if (this.connection.leased?.status === 'failed') {
       const culprit = statements.findLast(({ answer }) => answer === 'error')
       const advice =
         'A statement failed and its error was caught. To carry on after one, run it in db.atomic().'
@@ -291,16 +324,15 @@ export abstract class Block implements Scope, Driver, Waiting {
     }
   }
 
-  #commitAfter(turns: number, arrivals: number): void {
-    if (this.state !== 'draining' || arrivals !== this.#arrivals) return
-    if (turns > 0) return void setImmediate(() => this.#commitAfter(turns - 1, arrivals))
+  #finishDraining(): void {
+    if (this.state !== 'draining') return
     if (this.failure) return this.rollBack(this.aborted())
     this.state = 'committing'
     this.keep((outcome, error) => this.#close(outcome, error))
   }
 
   /** Ends everything inside it without a word to the server: its own rollback undoes them all. */
-  #dismiss(reason: () => unknown): void {
+  #dismissAllInside(reason: () => unknown): void {
     const chain: Block[] = [this]
     for (let inner = this.#child; inner; inner = inner.#child) chain.push(inner)
     for (const block of chain.reverse()) {
@@ -315,21 +347,22 @@ export abstract class Block implements Scope, Driver, Waiting {
 
   #close(outcome: Outcome, error: unknown): void {
     if (this.state === 'closed') return
-    const { parent, line } = this
+    const { parent } = this
+    const pump = this.#pump
     this.state = 'closed'
     this.outcome = outcome
     this.#error = undefined
-    this.session.runtime.clock.forget(this)
-    if (line.driver === this) line.driver = parent
+    this.session.resources.clock.forget(this)
+    if (pump.current === this) pump.current = parent
     if (parent && parent.#child === this) parent.#child = undefined
     this.announceEnd(error)
-    this.#owner.ended(outcome, error)
-    if (parent?.accepts && line.driver === parent) line.wake()
+    this.#opener.ended(outcome, error)
+    if (parent?.accepts && pump.current === parent) pump.wake()
   }
 }
 
-function wake(line: Line): void {
-  line.wake()
+function wake(pump: Pump): void {
+  pump.wake()
 }
 
 function refuse(item: Statement | Block, error: unknown): void {
@@ -337,6 +370,7 @@ function refuse(item: Statement | Block, error: unknown): void {
   else item.fail(error)
 }
 
+/** Whether it can share a write with the statement before it. */
 function isPlain(item: Statement | Block | undefined): item is Statement {
-  return item instanceof Statement && !(item instanceof Marker) && !item.streams
+  return item instanceof Statement && !(item instanceof EmptyStatement) && !item.streams
 }

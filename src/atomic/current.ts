@@ -1,12 +1,8 @@
-import { NestedTransaction } from '../errors.js'
 import { checkFunction } from '../options.js'
-import { formatPosition } from '../replicas/replica.js'
 import { capture } from '../session/als-context.js'
 import type { FrozenIdentity } from '../session/identity.js'
 import type { SessionStats } from '../session/meter.js'
-import { positionOf } from '../replicas/replica-lender.js'
 import type { Runtime } from '../session/runtime.js'
-import type { Lender } from '../session/scope.js'
 import type { Session as Core } from '../session/session.js'
 import { Block } from './block.js'
 
@@ -31,19 +27,21 @@ export interface Session {
 class SessionView implements Session {
   readonly name: string
   readonly #core: Core
+  readonly #runtime: Runtime
 
-  constructor(core: Core) {
+  constructor(core: Core, runtime: Runtime) {
+    this.#runtime = runtime
     this.name = core.name
     this.#core = core
   }
 
   get inTransaction(): boolean {
-    const scope = this.#core.runtime.context.current
+    const scope = this.#runtime.context.current
     return scope instanceof Block && scope.session === this.#core && scope.accepts
   }
 
   get identity(): FrozenIdentity {
-    const scope = this.#core.runtime.context.current
+    const scope = this.#runtime.context.current
     return scope?.session === this.#core ? scope.identity : this.#core.identity
   }
 
@@ -68,19 +66,5 @@ class SessionView implements Session {
 
 export function currentSession(runtime: Runtime): Session | undefined {
   const core = runtime.context.current?.session
-  return core && ((core.view ??= new SessionView(core)) as Session)
-}
-
-export function position(runtime: Runtime): Promise<string> {
-  return runtime.inScope(async (scope) => {
-    if (scope instanceof Block) {
-      throw new NestedTransaction(
-        'Inside a transaction, db.position() would give a token from before the commit. Call it from ' +
-          'db.afterCommit(), or after the transaction.',
-      )
-    }
-    // Without a session there is no record of the caller's writes, so the token covers everyone's.
-    if (!runtime.context.current) scope.session.possibleWrites++
-    return formatPosition(await positionOf(scope as Lender))
-  })
+  return core && ((core.view ??= new SessionView(core, runtime)) as Session)
 }

@@ -1,40 +1,39 @@
 import { TransactionClosed } from '../errors.js'
-import { checkFunction } from '../options.js'
-import { capture, type Captured } from '../session/als-context.js'
+import { checkFunction, warnOfGenerator } from '../options.js'
+import { capture } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'
-import type { Scope } from '../session/scope.js'
-import { Block } from './block.js'
-
-export interface Hook {
-  readonly when: 'afterCommit' | 'afterRollback'
-  readonly block: Block
-  readonly fn: () => unknown
-  readonly inContext: Captured
-}
+import type { SessionScope } from '../session/session-scope.js'
+import { Block, type Hook } from './block.js'
 
 export function addHook(runtime: Runtime, when: Hook['when'], fn: () => unknown): void {
   checkFunction(when, fn)
-  const scope = runtime.context.current
-  if (scope instanceof Block) {
-    if (!scope.accepts) throw new TransactionClosed()
-    scope.hooks.push({ when, block: scope, fn, inContext: capture() })
-  } else if (when === 'afterCommit') {
-    new Promise((resolve) => resolve(fn())).catch((error) => runtime.report(error))
+  warnOfGenerator(when, fn)
+  const block = runtime.context.current
+  const report = (error: unknown): void => runtime.report(error)
+  if (!(block instanceof Block)) {
+    if (when === 'afterCommit') new Promise((resolve) => resolve(fn())).catch(report)
+    return
   }
+  if (!block.accepts) throw new TransactionClosed()
+  // The hook runs outside the transaction, with the async context and the identity of the code that added it.
+  const inContext = capture()
+  const outer = (block.connection.scope as SessionScope).as(block.identity)
+  const run = (): Promise<void> =>
+    new Promise<void>((resolve, reject) =>
+      inContext(() => runtime.context.settle(outer, fn, resolve, reject)),
+    ).catch(report)
+  block.hooks.push({ when, block, run })
 }
 
+/** Whether the work of a block and of all the blocks around it was kept. */
 function stands(block: Block | undefined): boolean {
   while (block?.outcome === 'committed') block = block.parent
   return block === undefined
 }
 
-/** Runs, in order and in `outer`, the hooks that the fate of their blocks calls for. Never rejects. */
-export async function runHooks(hooks: Hook[], outer: Scope): Promise<void> {
-  const { runtime } = outer.session
-  for (const { when, block, fn, inContext } of hooks.splice(0)) {
-    if (stands(block) !== (when === 'afterCommit')) continue
-    await new Promise((resolve, reject) => {
-      inContext(() => runtime.context.settle(outer, fn, resolve, reject))
-    }).catch((error) => runtime.report(error))
+/** Runs, in order, the hooks that the fate of their blocks calls for. Never rejects. */
+export async function runHooks(hooks: Hook[]): Promise<void> {
+  for (const { when, block, run } of hooks.splice(0)) {
+    if (stands(block) === (when === 'afterCommit')) await run()
   }
 }

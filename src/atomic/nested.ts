@@ -1,6 +1,7 @@
 import { NestedTransaction, TransactionClosed } from '../errors.js'
 import { capture, type Captured } from '../session/als-context.js'
 import { hasLimits, watchLimits } from '../session/deadline.js'
+import { nextMicrotask } from '../timers.js'
 import type { Block } from './block.js'
 import { requireIsolation } from './isolation.js'
 import type { TransactionOptions } from './options.js'
@@ -37,14 +38,12 @@ export function runInSavepoint<T>(
         value = result
         savepoint.commit()
       }
-      parent.session.runtime.context.settle(savepoint, checked, fulfilled, (error) =>
-        savepoint.rollBack(error),
-      )
+      parent.context.settle(savepoint, checked, fulfilled, (error) => savepoint.rollBack(error), resolve)
     }
     const savepoint: Savepoint = new Savepoint(parent, options.readOnly === true, name, {
       started(): void {
         if (inContext) inContext(call)
-        else if (savepoint.depth % LEVELS_PER_STACK === 0) queueMicrotask(call)
+        else if (savepoint.depth % LEVELS_PER_STACK === 0) nextMicrotask(call)
         else call()
       },
       ended(outcome, error): void {
@@ -85,8 +84,8 @@ export function runJoined<T>(block: Block, fn: () => unknown, { isolation }: Tra
       block.spoil(error, JOINED_FAILED)
       refused(error)
     }
-    const call = (): void => block.session.runtime.context.settle(block, fn, fulfilled, rejected)
-    if (isolation && isolation !== block.line.isolation)
+    const call = (): void => block.context.settle(block, fn, fulfilled, rejected, resolve)
+    if (isolation && isolation !== block.connection.isolation)
       requireIsolation(block, isolation).then(call, refused)
     else call()
   })

@@ -1,4 +1,4 @@
-import { checkFunction, checkOptions, transactionRules } from '../options.js'
+import { checkEagerFunction, checkOptions, transactionRules } from '../options.js'
 
 export interface TransactionOptions {
   /** Default: the server's. A nested transaction may only ask for the level in force. */
@@ -23,7 +23,7 @@ const NO_OPTIONS: TransactionOptions = {}
 
 /** Checks the arguments, and copies the options so that later changes to them cannot get past the check. */
 export function checkArguments(where: string, fn: unknown, options?: TransactionOptions): TransactionOptions {
-  checkFunction(where, fn)
+  checkEagerFunction(where, fn)
   if (options === undefined) return NO_OPTIONS
   checkOptions(where, options, transactionRules)
   if (options.replica && options.readOnly === false) {

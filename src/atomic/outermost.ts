@@ -3,11 +3,12 @@ import { rejectWithCallerStack } from '../wire/statement.js'
 import type { Place } from '../queue.js'
 import { capture, type Captured } from '../session/als-context.js'
 import { hasLimits, watchLimits } from '../session/deadline.js'
-import { ReplicaLender } from '../replicas/replica-lender.js'
-import type { Lender, Member } from '../session/scope.js'
-import type { Owner } from './block.js'
+import type { SessionScope } from '../session/session-scope.js'
+import type { Work } from '../session/session.js'
+import { startTimer, startWatchdog, type Timer } from '../timers.js'
+import type { Hook, Opener } from './block.js'
 import { runHooks } from './hooks.js'
-import { COMMIT_PATIENCE_MILLIS, unansweredCommit, type Outcome } from './line.js'
+import { COMMIT_PATIENCE_MILLIS, unansweredCommit, type Outcome } from './outcome.js'
 import type { TransactionOptions } from './options.js'
 import { backOffMillis, isRetryable } from './retry.js'
 import { Transaction } from './transaction.js'
@@ -18,13 +19,13 @@ import { Transaction } from './transaction.js'
  *     attempting -> running hooks -> done
  *          ^-- backing off <--'
  */
-export class Outermost<T> implements Owner, Member {
-  readonly promise: Promise<T>
-  readonly #lender: Lender
+export class Outermost<T> implements Opener, Work {
+  readonly #promise: Promise<T>
+  readonly #scope: SessionScope
   readonly #fn: () => unknown
   readonly #options: TransactionOptions
   readonly #name: string
-  readonly #membership: Place<Member>
+  readonly #work: Place<Work>
   readonly #stopLimits: (() => void) | undefined
   readonly #inContext: Captured | undefined
   #resolve!: (value: T) => void
@@ -36,22 +37,26 @@ export class Outermost<T> implements Owner, Member {
   /** What the function threw in this attempt. If that is final, a later abort does not replace it. */
   #thrown: { error: unknown } | undefined
   #aborted = false
-  #timer: NodeJS.Timeout | undefined
+  #timer: Timer | undefined
 
-  constructor(lender: Lender, fn: () => unknown, options: TransactionOptions, name: string) {
-    this.promise = new Promise((resolve, reject) => {
+  constructor(scope: SessionScope, fn: () => unknown, options: TransactionOptions, name: string) {
+    this.#promise = new Promise((resolve, reject) => {
       this.#resolve = resolve
       this.#reject = reject
     })
-    this.#lender = lender
+    this.#scope = scope
     this.#fn = fn
     this.#options = options
     this.#name = name
-    this.#membership = lender.session.addMember(this)
+    this.#work = scope.session.addWork(this)
     if (hasLimits(options))
       this.#stopLimits = watchLimits('transaction', options, (reason) => void this.abort(reason))
     if (options.retry) this.#inContext = capture()
+  }
+
+  start(): Promise<T> {
     this.#attempt()
+    return this.#promise
   }
 
   started(): void {
@@ -64,14 +69,14 @@ export class Outermost<T> implements Owner, Member {
       if (transaction.state === 'open') this.#thrown = { error }
       transaction.rollBack(error)
     }
-    transaction.session.runtime.context.settle(transaction, this.#fn, fulfilled, rejected)
+    transaction.context.settle(transaction, this.#fn, fulfilled, rejected, this.#resolve)
   }
 
   ended(outcome: Outcome, error?: unknown): void {
-    const { hooks } = this.#transaction
-    if (hooks.length === 0 || outcome === 'unknown') return this.#conclude(outcome, error)
+    const hooks = this.hooksDue(this.#transaction, outcome)
+    if (hooks.length === 0) return this.#conclude(outcome, error)
     this.#state = 'running hooks'
-    void runHooks(hooks, this.#lender).then(() => this.#conclude(outcome, error))
+    void runHooks(hooks).then(() => this.#conclude(outcome, error))
   }
 
   abort(reason: unknown): Promise<unknown> | undefined {
@@ -82,31 +87,35 @@ export class Outermost<T> implements Owner, Member {
       this.#aborted = true
       if (!undecided) this.#reject(this.#thrown && !this.#options.retry ? this.#thrown.error : reason)
       if (this.#state === 'backing off') return void this.#finish()
-      this.#timer = setTimeout(() => this.#giveUp(reason), COMMIT_PATIENCE_MILLIS)
+      this.#timer = startWatchdog(() => this.#giveUp(reason), COMMIT_PATIENCE_MILLIS)
       transaction.rollBack(reason, true)
     }
-    return undecided ? this.promise : undefined
+    return undecided ? this.#promise : undefined
+  }
+
+  /** The hooks to go through now that an attempt has ended. If its outcome is unknown, none can be right. */
+  protected hooksDue({ hooks }: Transaction, outcome: Outcome): Hook[] {
+    return outcome === 'unknown' ? [] : hooks
   }
 
   #attempt(): void {
-    const { replica, isolation } = this.#options
-    const { runtime, lending } = this.#lender.session
+    const scope = this.#scope
+    const { replica, isolation = scope.settings?.modes.isolation } = this.#options
     // A standby cannot run a serializable transaction.
-    const toReplica =
-      replica && isolation !== 'serializable' && runtime.replicas.length > 0 && lending === runtime.pool
-    const lender = toReplica ? new ReplicaLender(this.#lender) : this.#lender
+    const lender =
+      replica && isolation !== 'serializable' ? scope.routes.lenderForReads(scope.session) : undefined
     const modes = replica ? { ...this.#options, readOnly: true } : this.#options
     this.#state = 'attempting'
     this.#attempts++
     this.#thrown = undefined
-    this.#transaction = new Transaction(lender, modes, this.#name, this)
+    this.#transaction = new Transaction(scope, modes, this.#name, this, lender)
     this.#transaction.open()
   }
 
   #conclude(outcome: Outcome, error: unknown): void {
     if (outcome === 'rolled back' && this.#mayRetry(error)) {
       this.#state = 'backing off'
-      this.#timer = setTimeout(() => this.#inContext!(() => this.#attempt()), backOffMillis(this.#attempts))
+      this.#timer = startTimer(() => this.#inContext!(() => this.#attempt()), backOffMillis(this.#attempts))
       return
     }
     if (outcome === 'committed') this.#resolve(this.#value as T)
@@ -122,8 +131,8 @@ export class Outermost<T> implements Owner, Member {
 
   /** Either COMMIT is still unanswered, or a hook is holding up the caller or the shutdown. */
   #giveUp(reason: unknown): void {
-    const { state, outcome, line } = this.#transaction
-    if (state === 'committing') return line.destroy(unansweredCommit(reason))
+    const { state, outcome, connection } = this.#transaction
+    if (state === 'committing') return connection.destroy(unansweredCommit(reason))
     if (outcome === 'committed') this.#resolve(this.#value as T)
     else this.#reject(reason)
     this.#finish()
@@ -132,8 +141,8 @@ export class Outermost<T> implements Owner, Member {
   #finish(): void {
     this.#state = 'done'
     this.#value = undefined
-    if (this.#timer) clearTimeout(this.#timer)
+    this.#timer?.clear()
     this.#stopLimits?.()
-    this.#lender.session.removeMember(this.#membership)
+    this.#scope.session.removeWork(this.#work)
   }
 }

@@ -1,30 +1,41 @@
-import { NestedTransaction } from '../errors.js'
-import { checkFunction, checkOptions, identityRules } from '../options.js'
+import { NestedTransaction, NoSessionAvailable, TransactionClosed } from '../errors.js'
+import { checkEagerFunction, checkOptions, identityRules } from '../options.js'
+import { Context } from '../session/als-context.js'
 import { changedSettings, overlay, type Identity } from '../session/identity.js'
 import type { Runtime } from '../session/runtime.js'
-import type { Lender } from '../session/scope.js'
-import { SessionScope } from '../session/session-scope.js'
+import type { SessionScope } from '../session/session-scope.js'
 import { Block } from './block.js'
 
 export function runAs<T>(runtime: Runtime, given: Identity, fn: () => T): Promise<Awaited<T>> {
   return new Promise((resolve, reject) => {
-    if (given === undefined) throw new TypeError('runAs: the identity must be an object')
+    if (typeof given !== 'object' || given === null) {
+      throw new TypeError('runAs: the first argument must be an identity, such as { settings, group }')
+    }
     checkOptions('runAs', given, identityRules)
-    checkFunction('runAs', fn)
-    const scope = runtime.context.current
-    if (!scope)
-      return resolve(
-        runtime.options.requireSession ? runtime.inScope(() => null as never) : runtime.run(fn, given),
+    checkEagerFunction('runAs', fn)
+    const { context } = runtime
+    const scope = context.current
+    if (!scope) {
+      if (!runtime.options.requireSession) return resolve(runtime.run(fn, given))
+      throw new NoSessionAvailable(
+        'db.runAs() stays in the current session, and there is none here. Use db.run(fn, identity) to begin one.',
       )
+    }
+    const identity = overlay(scope.identity, given)
     if (!(scope instanceof Block)) {
-      const inner = new SessionScope(scope.session, overlay(scope.identity, given), (scope as Lender).beside)
-      return runtime.context.settle(inner, fn, resolve, reject)
+      return context.settle((scope as SessionScope).as(identity), fn, resolve, reject, resolve)
     }
-    if (changedSettings(scope.identity, given).length > 0) {
+
+    // Deferred checks run at COMMIT, under whichever settings came last, so a transaction keeps one set.
+    if (identity.settings !== scope.identity.settings) {
+      if (!scope.accepts) throw new TransactionClosed()
       throw new NestedTransaction(
-        'runAs cannot change a setting inside a transaction. Mount it before transactional, or use db.detach().',
+        `runAs cannot change ${changedSettings(scope.identity, given).join(', ')} inside a transaction. ` +
+          'Mount runAs before transactional, or leave the transaction with db.detach().',
       )
     }
-    runtime.context.settle(scope, fn, resolve, reject)
+    const call = (): void => context.settle(scope, fn, resolve, reject, resolve)
+    if (identity === scope.identity) call()
+    else (scope.outermost.regrouped ??= new Context()).run(identity, call)
   })
 }

@@ -1,9 +1,9 @@
 import { NestedTransaction, TransactionClosed } from '../errors.js'
-import { checkFunction } from '../options.js'
+import { checkFunction, warnOfGenerator } from '../options.js'
 import { hasLimits } from '../session/deadline.js'
-import { SessionScope } from '../session/session-scope.js'
+import type { SessionScope } from '../session/session-scope.js'
 import type { Runtime } from '../session/runtime.js'
-import type { Lender, Scope } from '../session/scope.js'
+import type { Scope } from '../session/scope.js'
 import { warnOnce } from '../warnings.js'
 import { Block } from './block.js'
 import { runInSavepoint, runJoined } from './nested.js'
@@ -25,7 +25,7 @@ export function runIn<T>(
   if (!(scope instanceof Block)) {
     const refusal = scope.session.refusal()
     if (refusal) throw refusal.reason
-    return new Outermost<T>(scope as Lender, fn, options, name).promise
+    return new Outermost<T>(scope as SessionScope, fn, options, name).start()
   }
   if (!scope.accepts) throw new TransactionClosed()
   if (options.durable) {
@@ -33,7 +33,7 @@ export function runIn<T>(
       'A durable transaction must be the outermost. Call it outside the transaction, or from db.afterCommit().',
     )
   }
-  if (options.retry && scope.session.runtime.requestTransactions.has(scope.outermost)) {
+  if (options.retry && (scope.session.resources as Runtime).requestTransactions.has(scope.outermost)) {
     warnOnce(
       'RETRY_IGNORED',
       'The option retry is ignored here: only an outermost transaction is run again, and this one is inside ' +
@@ -82,12 +82,16 @@ export function detach<T>(runtime: Runtime, fn: () => T): T {
   checkFunction('detach', fn)
   const scope = runtime.context.current
   if (!(scope instanceof Block)) return fn()
-  return runtime.context.run(new SessionScope(scope.session, scope.identity, scope.line), () => {
-    const result = fn()
-    // A lazy thenable would otherwise start where it is awaited, back inside the transaction.
-    const lazy = !(result instanceof Promise && result.constructor === Promise) && isThenable(result)
-    return lazy ? (new Promise((resolve, reject) => void result.then(resolve, reject)) as T) : result
-  })
+  warnOfGenerator('detach', fn)
+  return runtime.context.run(
+    (scope.connection.scope as SessionScope).as(scope.identity, scope.connection),
+    () => {
+      const result = fn()
+      // A lazy thenable would otherwise start where it is awaited, back inside the transaction.
+      const lazy = !(result instanceof Promise && result.constructor === Promise) && isThenable(result)
+      return lazy ? (new Promise((resolve, reject) => void result.then(resolve, reject)) as T) : result
+    },
+  )
 }
 
 function isThenable(value: unknown): value is PromiseLike<unknown> {

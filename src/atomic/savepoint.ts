@@ -1,8 +1,9 @@
 import { trace } from '../diagnostics.js'
 import type { Statement } from '../wire/statement.js'
 import { capture } from '../session/als-context.js'
-import { Block, type Owner } from './block.js'
-import type { Ended } from './line.js'
+import { eventFields } from '../session/scope.js'
+import { Block, type Opener } from './block.js'
+import type { Ended } from './outcome.js'
 
 /** A block that can fail alone. If it runs no statement, the server never hears of it. */
 export class Savepoint extends Block {
@@ -12,8 +13,8 @@ export class Savepoint extends Block {
   readonly #asCaller = trace.atomic.on ? capture() : undefined
   #opening: Statement | undefined
 
-  constructor(parent: Block, readOnly: boolean, name: string, owner: Owner) {
-    super(parent.session, parent.line, parent, owner)
+  constructor(parent: Block, readOnly: boolean, name: string, opener: Opener) {
+    super(parent.connection, parent, opener)
     this.#readOnly = readOnly
     this.#name = name
   }
@@ -24,24 +25,23 @@ export class Savepoint extends Block {
   }
 
   protected begin(): void {
-    this.#opening = this.line.owe(`SAVEPOINT ${this.#savepoint}`)
+    this.#opening = this.connection.owe(`SAVEPOINT ${this.#savepoint}`)
     // PostgreSQL restores this mode when the savepoint ends, whichever way it does.
-    if (this.#readOnly) this.line.owe('SET TRANSACTION READ ONLY')
-    const parent = this.parent!.event ?? this.session.event
+    if (this.#readOnly) this.connection.owe('SET TRANSACTION READ ONLY')
     this.event = this.#asCaller?.(() =>
-      trace.atomic.start({ parent, session: this.session.name, name: this.#name }),
+      trace.atomic.start({ ...eventFields(this.parent!), name: this.#name }),
     )
   }
 
   protected keep(ended: Ended): void {
-    if (!this.line.withdraw(this.#opening!)) this.line.owe(`RELEASE SAVEPOINT ${this.#savepoint}`)
+    if (!this.connection.withdraw(this.#opening!)) this.connection.owe(`RELEASE SAVEPOINT ${this.#savepoint}`)
     ended('committed')
   }
 
   /** Sent at once, unlike a release, so that its locks are free when the caller hears of the failure. */
   protected undo(done: () => void): void {
-    if (this.line.withdraw(this.#opening!)) done()
-    else this.line.rollBackTo(this.#savepoint, done)
+    if (this.connection.withdraw(this.#opening!)) done()
+    else this.connection.rollBackTo(this.#savepoint, done)
   }
 
   protected announceEnd(error: unknown): void {

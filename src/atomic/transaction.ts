@@ -1,38 +1,35 @@
 import { trace } from '../diagnostics.js'
-import { spellModes, type Modes } from '../scanner/control.js'
-import type { Lender } from '../session/scope.js'
-import { Block, type Owner } from './block.js'
-import { Line, type Ended } from './line.js'
+import type { Lender } from '../pool/request.js'
+import type { Modes } from '../scanner/control.js'
+import { eventFields, type OuterScope } from '../session/scope.js'
+import type { Statement } from '../wire/statement.js'
+import { Block, type Opener } from './block.js'
+import type { Ended } from './outcome.js'
+import { TransactionConnection } from './transaction-connection.js'
 
 /** The outermost block: BEGIN, then COMMIT or ROLLBACK, on a connection leased at first use. */
 export class Transaction extends Block {
-  readonly #lender: Lender
+  /** The statements that end it in place of COMMIT, if any. */
+  ending: Statement[] | undefined
   readonly #name: string
 
-  constructor(lender: Lender, modes: Modes, name: string, owner: Owner) {
-    super(
-      lender.session,
-      new Line(lender, `BEGIN${spellModes(modes)}`, modes.readOnly === true),
-      undefined,
-      owner,
-    )
-    this.line.isolation = modes.isolation
-    this.#lender = lender
+  constructor(scope: OuterScope, modes: Modes, name: string, opener: Opener, lender?: Lender) {
+    super(new TransactionConnection(scope, modes, lender), undefined, opener)
     this.#name = name
   }
 
   protected begin(): void {
     if (!trace.transaction.on) return
-    const fields = { parent: this.#lender.event, session: this.session.name, name: this.#name }
-    this.line.event = this.event = trace.transaction.start(fields)
+    const fields = { ...eventFields(this.connection.scope), name: this.#name }
+    this.connection.event = this.event = trace.transaction.start(fields)
   }
 
   protected keep(ended: Ended): void {
-    this.line.commit(ended)
+    this.connection.commit(ended, this.ending)
   }
 
   protected undo(done: () => void): void {
-    this.line.release(done)
+    this.connection.release(done)
   }
 
   protected announceEnd(error: unknown): void {

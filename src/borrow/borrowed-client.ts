@@ -1,16 +1,18 @@
 import { EventEmitter } from 'node:events'
 import pg from 'pg'
-import type { Link, Watcher } from '../wire/connection.js'
+import { nextTick } from '../timers.js'
+import type { Connection, Watcher } from '../wire/connection.js'
+import { giveTypes, plainMembersOf, typesOf, type Client } from '../wire/pg-private.js'
 import { Statement, type Listener } from '../wire/statement.js'
-import { isSubmittable, Streamer, type Submittable } from '../wire/streamer.js'
+import { isSubmittable, Streamer, textOf, type Submittable } from '../wire/streamer.js'
 import { capture } from '../session/als-context.js'
 import { CopyOutGuard } from './copy-out-guard.js'
 
 /** Where a borrowed client's statements go. */
-export interface Route {
+export interface ClientBackend {
   /** The connection behind it, while there is one. */
-  readonly link: Link | undefined
-  readonly status: Link['status']
+  readonly connection: Connection | undefined
+  readonly status: Connection['status']
   query(statement: Statement): Promise<unknown>
   release(error?: unknown): void
 }
@@ -23,8 +25,8 @@ const STATUS_LETTERS = { idle: 'I', 'in transaction': 'T', failed: 'E' } as cons
 /** Calls back in the caller's context, and outside the promise so that a throw there is not swallowed. */
 export function callBack(promise: Promise<unknown>, callback: Callback): void {
   promise.then(
-    (result) => process.nextTick(callback, null, result),
-    (error) => process.nextTick(callback, error),
+    (result) => nextTick(callback, null, result),
+    (error) => nextTick(callback, error),
   )
 }
 
@@ -56,7 +58,7 @@ function submit(
   run: (statement: Statement) => Promise<unknown>,
 ): Submittable {
   if (callback) submittable.callback ??= callback
-  const statement = new Statement(submittable.text ?? submittable.cursor?.text ?? '')
+  const statement = new Statement(textOf(submittable))
   const streamer = (statement.streamer = new Streamer(submittable, capture()))
   callBack(run(statement), (error) => (error === null ? streamer.succeed() : streamer.fail(error)))
   return submittable
@@ -66,18 +68,27 @@ function submit(
 export class BorrowedClient extends EventEmitter implements Watcher {
   readonly escapeIdentifier = pg.escapeIdentifier
   readonly escapeLiteral = pg.escapeLiteral
-  readonly #route: Route
+  readonly #backend: ClientBackend
   readonly #inScope = capture()
   #parsers: Map<string, Parser> | undefined
   #copyOut: CopyOutGuard | undefined
 
-  constructor(route: Route) {
+  constructor(backend: ClientBackend) {
     super()
-    this.#route = route
+    this.#backend = backend
   }
 
-  /** A second call does nothing. Outside a transaction, an error destroys the connection. */
-  release = (error?: unknown): void => this.#route.release(error || this.#copyOut?.abandoned)
+  /** Copies the real client's plain members. They are not enumerable, since a config may hold secrets. */
+  static showMembers(borrowed: BorrowedClient, real: Client): void {
+    for (const name of plainMembersOf(real)) {
+      if (name in borrowed) continue
+      const value: unknown = real[name as keyof Client]
+      Object.defineProperty(borrowed, name, { value, writable: true, configurable: true })
+    }
+  }
+
+  /** A second call does nothing. With an error, the connection is never lent again. */
+  release = (error?: unknown): void => this.#backend.release(error || this.#copyOut?.abandoned)
 
   query(...args: unknown[]): unknown {
     return queryAsPg(args, (statement) => this.send(statement))
@@ -85,15 +96,16 @@ export class BorrowedClient extends EventEmitter implements Watcher {
 
   send(statement: Statement): Promise<unknown> {
     const sent = this.#parsers && !statement.streamer ? this.#withParsers(statement) : statement
+    if (this.#parsers && sent.streamer) giveTypes(sent.streamer.submittable, this.#types())
     sent.listener = this.heard
-    const result = this.#route.query(sent)
+    const result = this.#backend.query(sent)
     if (sent.streamer) this.#copyOut = CopyOutGuard.of(sent.streamer.submittable, result) ?? this.#copyOut
     return result
   }
 
   end(callback?: () => void): Promise<void> | undefined {
-    this.#route.release(new Error('Connection terminated'))
-    return callback ? void process.nextTick(callback) : Promise.resolve()
+    this.#backend.release(new Error('Connection terminated'))
+    return callback ? void nextTick(callback) : Promise.resolve()
   }
 
   /** Lasts until `release`: the pooled client serves other requests too. */
@@ -104,14 +116,12 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   }
 
   getTypeParser(oid: number, format = 'text'): Parser {
-    const types = (this.#route.link?.client._types ?? pg.types) as {
-      getTypeParser(...args: unknown[]): Parser
-    }
+    const types = typesOf(this.#client) as { getTypeParser(...args: unknown[]): Parser }
     return this.#parsers?.get(`${oid} ${format}`) ?? types.getTypeParser(oid, format)
   }
 
   getTransactionStatus(): 'I' | 'T' | 'E' {
-    return STATUS_LETTERS[this.#route.status]
+    return STATUS_LETTERS[this.#backend.status]
   }
 
   get processID(): number | undefined {
@@ -143,17 +153,22 @@ export class BorrowedClient extends EventEmitter implements Watcher {
     this.#tell('end')
   }
 
-  get #client(): (Link['client'] & { user?: string; database?: string }) | undefined {
-    return this.#route.link?.client
+  get #client(): (Client & { user?: string; database?: string }) | undefined {
+    return this.#backend.connection?.client
   }
 
   /** An error that nobody listens for is not thrown: the next query reports it. */
   #tell(event: string, ...args: unknown[]): void {
-    this.#inScope(() => process.nextTick(() => this.listenerCount(event) > 0 && this.emit(event, ...args)))
+    this.#inScope(() => nextTick(() => this.listenerCount(event) > 0 && this.emit(event, ...args)))
   }
 
   #withParsers({ text, values, config }: Statement): Statement {
-    const types = { getTypeParser: (oid: number, format?: string) => this.getTypeParser(oid, format) }
-    return new Statement(text, values, { types, ...config, text })
+    return new Statement(text, values, { ...config, types: config?.types ?? this.#types(), text })
+  }
+
+  #types(): pg.CustomTypesConfig {
+    return {
+      getTypeParser: (oid: number, format?: string) => this.getTypeParser(oid, format),
+    } as pg.CustomTypesConfig
   }
 }

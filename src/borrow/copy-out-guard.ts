@@ -1,4 +1,5 @@
 import type { Readable } from 'node:stream'
+import { nextTick } from '../timers.js'
 import type { Submittable } from '../wire/streamer.js'
 
 /** The `to` stream of pg-copy-streams. */
@@ -34,7 +35,7 @@ export class CopyOutGuard {
       if (this.#state === 'copying' && !stream.readableEnded) {
         this.#state = 'dropping'
         stream.push = (): boolean => true
-        process.nextTick(() => stream._read(0))
+        nextTick(() => stream._read(0))
       }
       done(error)
     }

@@ -1,6 +1,7 @@
 import { ConnectionLeak } from '../errors.js'
 import { outside } from '../session/als-context.js'
-import { callerFrames } from '../warnings.js'
+import { now, startTimer, type Timer } from '../timers.js'
+import { callerFrames, captureStack } from '../warnings.js'
 
 /** How a borrowed connection is being used. */
 export interface Usage {
@@ -14,43 +15,46 @@ export interface Usage {
 /** Remembers who borrowed a connection and, once armed, notices that it sits unused. */
 export class LeakWatch {
   readonly #usage: Usage
-  readonly #site: { stack?: string } = {}
-  #timer: NodeJS.Timeout | undefined
+  readonly #site = captureStack()
+  #timer: Timer | undefined
+  #usedAt = 0
   #limit = Infinity
   #traffic = 0
 
   /** Make it during the borrower's own call. */
   constructor(usage: Usage) {
     this.#usage = usage
-    const limit = Error.stackTraceLimit
-    Error.stackTraceLimit = 24
-    Error.captureStackTrace(this.#site)
-    Error.stackTraceLimit = limit
   }
 
   /** The shortest limit that it has been given counts. `0` is none. */
   arm(millis: number): void {
     if (millis === 0 || millis >= this.#limit) return
-    clearTimeout(this.#timer)
+    this.#timer?.clear()
     this.#limit = millis
-    this.#traffic = this.#usage.traffic()
-    this.#timer = outside(() => setTimeout(() => this.#check(), millis))
+    this.#checkIn(millis)
+    this.used()
   }
 
   used(): void {
     if (!this.#timer) return
     this.#traffic = this.#usage.traffic()
-    this.#timer.refresh()
+    this.#usedAt = now()
   }
 
   disarm(): void {
-    clearTimeout(this.#timer)
+    this.#timer?.clear()
     this.#timer = undefined
     this.#limit = Infinity
   }
 
+  #checkIn(millis: number): void {
+    this.#timer = outside(() => startTimer(() => this.#check(), millis))
+  }
+
   #check(): void {
-    if (this.#usage.isBusy() || this.#usage.traffic() !== this.#traffic) return this.used()
+    if (this.#usage.isBusy() || this.#usage.traffic() !== this.#traffic) this.used()
+    const left = this.#usedAt + this.#limit - now()
+    if (left > 0) return this.#checkIn(left)
     const theirs = callerFrames(this.#site.stack)
     const place =
       theirs.find((frame) => !frame.includes('node_modules')) ?? theirs[0] ?? 'at an unknown place'

@@ -1,26 +1,26 @@
 import type { Modes } from '../scanner/control.js'
-import type { Lender, Scope } from '../session/scope.js'
-import { Block, Marker, type Owner } from '../atomic/block.js'
+import type { OuterScope, Scope } from '../session/scope.js'
+import { Block, EmptyStatement, type Opener } from '../atomic/block.js'
 import { requireIsolation } from '../atomic/isolation.js'
-import type { Outcome } from '../atomic/line.js'
+import type { Outcome } from '../atomic/outcome.js'
 import { Savepoint } from '../atomic/savepoint.js'
 import { Transaction } from '../atomic/transaction.js'
 import { Turn } from './turn.js'
 
-/** Answers for a manual block while it is open: nothing else would end it. */
-export interface Keeper {
+/** Keeps the session in use, and watches for a leak, while a manual block is open. */
+export interface BlockKeeper {
   hold(): void
   letGo(): void
   holdsUpParent(): void
 }
 
 /** A block that is opened and ended by calls, not by a function's outcome. */
-export class Manual {
+export class ManualBlock {
   readonly block: Block
   readonly #started: Promise<void>
   readonly #ended: Promise<{ outcome: Outcome; error: unknown }>
 
-  private constructor(make: (owner: Owner) => Block, keeper: Keeper) {
+  private constructor(make: (opener: Opener) => Block, keeper: BlockKeeper) {
     let held = false
     let started!: () => void
     let refused!: (error: unknown) => void
@@ -44,12 +44,12 @@ export class Manual {
   }
 
   /** A transaction, or a savepoint if `scope` is in one. Resolves when its turn has come. */
-  static async begin(scope: Scope, modes: Modes, keeper: Keeper): Promise<Manual> {
-    const manual = new Manual(
-      (owner) =>
+  static async begin(scope: Scope, modes: Modes, keeper: BlockKeeper): Promise<ManualBlock> {
+    const manual = new ManualBlock(
+      (opener) =>
         scope instanceof Block
-          ? new Savepoint(scope, modes.readOnly === true, '', owner)
-          : new Transaction(scope as Lender, modes, '', owner),
+          ? new Savepoint(scope, modes.readOnly === true, '', opener)
+          : new Transaction(scope as OuterScope, modes, '', opener),
       keeper,
     )
     await manual.#started
@@ -63,8 +63,8 @@ export class Manual {
   }
 
   /** The connection of `parent`, for the caller alone. Resolves when its turn has come. */
-  static async turn(parent: Block, keeper: Keeper): Promise<Manual> {
-    const manual = new Manual((owner) => new Turn(parent, owner), keeper)
+  static async turn(parent: Block, keeper: BlockKeeper): Promise<ManualBlock> {
+    const manual = new ManualBlock((opener) => new Turn(parent, opener), keeper)
     await manual.#started
     return manual
   }
@@ -83,8 +83,8 @@ export class Manual {
 
 /** Resolves once `block` has its connection. With `flush`, also once the server has run its BEGIN or SAVEPOINT. */
 export function connected(block: Block, flush: boolean): Promise<unknown> {
-  const marker = new Marker(flush)
-  const promise = marker.promise()
-  block.send(marker)
+  const empty = new EmptyStatement(flush)
+  const promise = empty.promise()
+  block.send(empty)
   return promise
 }

@@ -1,11 +1,11 @@
-import Result from 'pg/lib/result.js'
 import { TransactionClosed, TransactionControl } from '../errors.js'
+import { Result } from '../wire/pg-private.js'
 import { Statement } from '../wire/statement.js'
 import { spellModes, type Control, type Modes } from '../scanner/control.js'
 import type { Command } from '../scanner/scan.js'
 import type { Scope } from '../session/scope.js'
 import { Block } from '../atomic/block.js'
-import { Manual, type Keeper } from './manual.js'
+import { ManualBlock, type BlockKeeper } from './manual.js'
 
 /**
  * One thing that the borrower has open. An `implicit` one holds the commands of a string that come before
@@ -14,7 +14,7 @@ import { Manual, type Keeper } from './manual.js'
 interface Level {
   kind: 'begin' | 'implicit' | 'turn' | 'savepoint'
   readonly name?: string
-  readonly manual: Manual
+  readonly manual: ManualBlock
 }
 
 function tagged(command: string): Result {
@@ -28,11 +28,11 @@ function tagged(command: string): Result {
  */
 export class OwnTransaction {
   readonly #levels: Level[] = []
-  readonly #keeper: Keeper
+  readonly #keeper: BlockKeeper
   /** Libraries send ROLLBACK after their BEGIN or COMMIT has failed. */
   #expectsRollback = false
 
-  constructor(keeper: Keeper) {
+  constructor(keeper: BlockKeeper) {
     this.#keeper = keeper
   }
 
@@ -41,7 +41,7 @@ export class OwnTransaction {
     return this.#levels.at(-1)?.manual.block
   }
 
-  get outermost(): Manual | undefined {
+  get outermost(): ManualBlock | undefined {
     return this.#levels[0]?.manual
   }
 
@@ -120,7 +120,7 @@ export class OwnTransaction {
         return control.kind.toUpperCase()
       case 'savepoint':
         if (!first && base instanceof Block) {
-          this.#levels.push({ kind: 'turn', manual: await Manual.turn(base, this.#keeper) })
+          this.#levels.push({ kind: 'turn', manual: await ManualBlock.turn(base, this.#keeper) })
         }
         if (!this.innermost || first?.kind === 'implicit') throw refusal('SAVEPOINT needs a transaction')
         await this.#push('savepoint', this.innermost, control)
@@ -160,14 +160,18 @@ export class OwnTransaction {
   }
 
   async #push(kind: Level['kind'], scope: Scope, control?: Control): Promise<void> {
-    const manual = await Manual.begin(scope, control?.kind === 'begin' ? control.modes : {}, this.#keeper)
+    const manual = await ManualBlock.begin(
+      scope,
+      control?.kind === 'begin' ? control.modes : {},
+      this.#keeper,
+    )
     this.#levels.push({ kind, manual, ...(control && 'name' in control && { name: control.name }) })
   }
 
   /** As PostgreSQL does, it answers the COMMIT of failed work with the tag ROLLBACK. */
   async #finish(kind: 'commit' | 'rollback'): Promise<string> {
     const innermost = this.innermost!
-    if (kind === 'commit' && (!innermost.failure || innermost.line.failure || !innermost.accepts)) {
+    if (kind === 'commit' && (!innermost.failure || innermost.connection.failure || !innermost.accepts)) {
       await this.#commit(0)
       return 'COMMIT'
     }

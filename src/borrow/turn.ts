@@ -1,10 +1,10 @@
-import { Block, type Owner } from '../atomic/block.js'
-import type { Ended } from '../atomic/line.js'
+import { Block, type Opener } from '../atomic/block.js'
+import type { Ended } from '../atomic/outcome.js'
 
-/** A borrower's hold on a transaction's connection. It has no savepoint, so its failures are its parent's. */
+/** A block that keeps the turn for a borrower. It has no savepoint, so its failures are its parent's. */
 export class Turn extends Block {
-  constructor(parent: Block, owner: Owner) {
-    super(parent.session, parent.line, parent, owner)
+  constructor(parent: Block, opener: Opener) {
+    super(parent.connection, parent, opener)
     this.event = parent.event
   }
 

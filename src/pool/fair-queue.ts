@@ -1,106 +1,90 @@
 import { Queue, type Place } from '../queue.js'
+import { Heap } from './heap.js'
 
-/** Whoever competes for connections: a session. */
-export class Claimant {
-  /** Its statements that are running. A connection that is on its way counts as one. */
+/** A session or a group, as it competes for connections. */
+export class Contender {
+  /** Its statements that are running. A connection that is being opened for it counts as one. */
   running = 0
-  /** One for each pool that it has waited on. */
-  readonly seats: Seat<unknown>[] = []
+  /** One for each queue that it waits in. An empty one is used again for another queue. */
+  readonly entries: Entry<unknown>[] = []
 
   changeRunning(by: number): void {
     this.running += by
-    for (const seat of this.seats) if (seat.index !== ABSENT) seat.queue.reorder(seat)
+    for (const entry of this.entries) entry.heap?.reorder(entry)
   }
 }
 
-/** One claimant's waiters in one queue. It is in the heap exactly while it has any. */
-interface Seat<T> {
-  readonly queue: FairQueue<T>
-  readonly claimant: Claimant
+/** One contender's waiters in one queue. */
+interface Entry<T> {
+  readonly contender: Contender
   readonly waiters: Queue<T>
-  /** When it began to wait or was last served, so that equals take turns. */
-  turn: number
-  index: number
+  /** The queue's heap. It is set exactly while there are waiters. */
+  heap: Heap<Entry<T>> | undefined
+  heapIndex: number
+  /** Rises each time that it begins to wait or is served, so that equals are served in rotation. */
+  rank: number
 }
 
-const ABSENT = -1
-
-function precedes(a: Seat<unknown>, b: Seat<unknown>): boolean {
-  return (a.claimant.running - b.claimant.running || a.turn - b.turn) < 0
+function precedes<T>(a: Entry<T>, b: Entry<T>): boolean {
+  return (a.contender.running - b.contender.running || a.rank - b.rank) < 0
 }
 
-/**
- * Serves the claimant with the fewest statements running, and among equals the one that has waited
- * longest. Counting connections held instead would make a claimant that needs a second one lose to every
- * newcomer, and a few of those freeze the pool. A binary heap keeps each operation logarithmic.
- */
+/** Gives the oldest waiter of the contender with the fewest statements running. Equals are served in rotation. */
 export class FairQueue<T> {
-  readonly #heap: Seat<T>[] = []
-  #turns = 0
+  readonly #heap = new Heap<Entry<T>>(precedes)
+  #lastRank = 0
   size = 0
 
-  push(claimant: Claimant, waiter: T): Place<T> {
-    const seat = this.#seatOf(claimant)
-    if (seat.index === ABSENT) {
-      seat.turn = ++this.#turns
-      seat.index = this.#heap.push(seat) - 1
-      this.reorder(seat)
-    }
+  /** How many contenders have waiters. */
+  get contenders(): number {
+    return this.#heap.size
+  }
+
+  waitersOf(contender: Contender): number {
+    return this.#entryIn(this.#heap, contender)?.waiters.size ?? 0
+  }
+
+  push(contender: Contender, waiter: T): Place<T> {
     this.size++
-    return seat.waiters.push(waiter)
+    return (this.#entryIn(this.#heap, contender) ?? this.#enter(contender)).waiters.push(waiter)
   }
 
   shift(): T | undefined {
-    const seat = this.#heap[0]
-    if (!seat) return undefined
-    const waiter = seat.waiters.shift()
-    seat.turn = ++this.#turns
-    this.#left(seat)
+    const entry = this.#heap.first
+    if (!entry) return undefined
+    const waiter = entry.waiters.shift()
+    entry.rank = ++this.#lastRank
+    this.#waiterLeft(entry)
     return waiter
   }
 
-  remove(claimant: Claimant, place: Place<T>): void {
-    const seat = this.#seatOf(claimant)
-    seat.waiters.remove(place)
-    this.#left(seat)
+  remove(contender: Contender, place: Place<T>): void {
+    const entry = this.#entryIn(this.#heap, contender)!
+    entry.waiters.remove(place)
+    this.#waiterLeft(entry)
   }
 
-  /** Moves a seat whose rank has changed to where it now belongs. */
-  reorder(seat: Seat<T>): void {
-    const heap = this.#heap
-    let { index } = seat
-    for (;;) {
-      let other = (index - 1) >> 1
-      if (index === 0 || !precedes(seat, heap[other]!)) {
-        other = 2 * index + 1
-        if (other + 1 < heap.length && precedes(heap[other + 1]!, heap[other]!)) other++
-        if (other >= heap.length || !precedes(heap[other]!, seat)) break
-      }
-      this.#put(heap[other]!, index)
-      this.#put(seat, (index = other))
+  #enter(contender: Contender): Entry<T> {
+    let entry = this.#entryIn(undefined, contender)
+    if (!entry) {
+      entry = { contender, waiters: new Queue(), heap: undefined, heapIndex: 0, rank: 0 }
+      contender.entries.push(entry as Entry<unknown>)
     }
+    entry.heap = this.#heap
+    entry.rank = ++this.#lastRank
+    this.#heap.add(entry)
+    return entry
   }
 
-  #left(seat: Seat<T>): void {
+  #waiterLeft(entry: Entry<T>): void {
     this.size--
-    if (seat.waiters.size > 0) return this.reorder(seat)
-    const last = this.#heap.pop()!
-    if (last !== seat) {
-      this.#put(last, seat.index)
-      this.reorder(last)
-    }
-    seat.index = ABSENT
+    if (entry.waiters.size > 0) return this.#heap.reorder(entry)
+    this.#heap.remove(entry)
+    entry.heap = undefined
   }
 
-  #put(seat: Seat<T>, index: number): void {
-    this.#heap[index] = seat
-    seat.index = index
-  }
-
-  #seatOf(claimant: Claimant): Seat<T> {
-    for (const seat of claimant.seats) if (seat.queue === this) return seat as Seat<T>
-    const seat: Seat<T> = { queue: this, claimant, waiters: new Queue(), turn: 0, index: ABSENT }
-    claimant.seats.push(seat)
-    return seat
+  #entryIn(heap: Heap<Entry<T>> | undefined, contender: Contender): Entry<T> | undefined {
+    for (const entry of contender.entries as Entry<T>[]) if (entry.heap === heap) return entry
+    return undefined
   }
 }

@@ -1,22 +1,14 @@
 import { logPool } from '../diagnostics.js'
-import { DatabaseEnded, Overloaded } from '../errors.js'
-import { Queue, type Place } from '../queue.js'
-import { Connection, newestConnectionId, type Link } from '../wire/connection.js'
-import { isPgClient, type Client } from '../wire/driver.js'
-import { FairQueue, type Claimant } from './fair-queue.js'
-import type { Release, Supplier } from './source.js'
+import { DatabaseEnded } from '../errors.js'
+import { Queue } from '../queue.js'
+import { nextTick } from '../timers.js'
+import { ClientConnection, newestConnectionId } from '../wire/client-connection.js'
+import type { Connection } from '../wire/connection.js'
+import { isBusy, isPgClient, type Client } from '../wire/pg-private.js'
 import { Statement } from '../wire/statement.js'
-
-/** A wish for one connection. It is answered at most once, and never after `giveBack`. */
-export interface Claim {
-  readonly claimant: Claimant
-  /** Names the holder in errors. */
-  describe(): string
-  granted(link: Link): void
-  refused(error: unknown): void
-  /** The pool's own notes on it. */
-  ticket: unknown
-}
+import { Policy, type PolicyOptions } from './policy.js'
+import type { ConnectionRequest, Lender } from './request.js'
+import type { OpenSource, Release } from './source.js'
 
 export interface PoolStats {
   /** The most connections that the pool opens. `Infinity` for a function source. */
@@ -29,153 +21,151 @@ export interface PoolStats {
   waiting: number
 }
 
-/** What a session needs of a pool. */
-export interface Lending {
-  /** With `replacing`, the claim takes the place of one that just left, and is not refused as overload. */
-  request(claim: Claim, replacing: boolean): void
-  /**
-   * Ends a claim in any state. A connection must be idle and outside any transaction, or lost.
-   * `meanwhile` runs before the next claim is served, so that the giver's next wish competes for it.
-   */
-  giveBack(claim: Claim, meanwhile: () => void): void
-  /** The counts and the holders, for an error's message. */
-  describe(): string
-}
-
-export interface PoolOptions {
-  readonly maxWaiting: number
+export interface PoolOptions extends PolicyOptions {
   readonly prepare: boolean
   /** Runs a function in no request's async context, which a socket or timer made there would keep alive. */
   readonly outside: (fn: () => void) => void
 }
 
-/** waiting -> connecting -> held -> over. An `abandoned` one keeps its slot until the source answers. */
-interface Ticket {
-  readonly claim: Claim
-  state: 'waiting' | 'connecting' | 'abandoned' | 'held' | 'over'
-  place: Place<Ticket> | undefined
-  connection: Connection | undefined
-  release: Release | undefined
-  /** Dead connections that it has been handed so far. */
-  duds: number
-}
-
-type Held = Ticket & { connection: Connection; release: Release }
+type Checkout = NonNullable<ConnectionRequest['checkout']>
 
 const PING_AFTER_MILLIS = 1000
 const HOLDERS_NAMED = 20
-/** For a source with no known size. */
-const MOST_DUDS = 100
+/** How many dead connections a request takes from a source of unknown size before it fails. */
+const MOST_DEAD_CONNECTIONS = 100
 
 /** Shared by all pools, so that a client gets our listeners once however many Databases use it. */
-const connections = new WeakMap<Client, Connection>()
+const connections = new WeakMap<Client, ClientConnection>()
 
-/** Decides who gets a source's connections, and sees that they are sound. The source owns their lives. */
-export class Pool implements Lending {
-  readonly supplier: Supplier
+function refuse(request: ConnectionRequest, error: unknown): void {
+  request.stage = 'over'
+  request.refused(error)
+}
+
+/**
+ * Lends a source's connections in the order that its policy gives, and sees that they are sound.
+ * The source opens and closes them.
+ */
+export class Pool implements Lender {
+  readonly source: OpenSource
+  readonly policy: Policy
   readonly #options: PoolOptions
-  readonly #waiting = new FairQueue<Ticket>()
-  /** Never more than `supplier.max`, so nobody waits inside the source, where we could not order them. */
-  readonly #slots = new Queue<Ticket>()
+  /** Never more than `source.max`, so nobody waits inside the source, where we could not order them. */
+  readonly #slots = new Queue<ConnectionRequest>()
   /** Connections up to this id existed when the server turned out to be read-only, and are replaced. */
   #outdated = 0
   #ended = false
 
-  constructor(supplier: Supplier, options: PoolOptions) {
-    this.supplier = supplier
+  constructor(source: OpenSource, options: PoolOptions) {
+    this.source = source
+    this.policy = new Policy(source.max, options)
     this.#options = options
+  }
+
+  get supplier(): OpenSource {
+    return this.source
   }
 
   stats(): PoolStats {
     const inUse = this.#slots.size
-    const { max, pgPool } = this.supplier
-    return { max, open: pgPool?.totalCount ?? inUse, inUse, waiting: this.#waiting.size }
+    const { max, pgPool } = this.source
+    return { max, open: pgPool?.totalCount ?? inUse, inUse, waiting: this.policy.waiting }
   }
 
-  describe(): string {
+  describe(waiter?: ConnectionRequest): string {
     const { max, open, inUse, waiting } = this.stats()
-    const holders = this.#slots.toArray().map(({ claim, state }) => {
-      return state === 'held' ? claim.describe() : `${claim.describe()}, connecting`
-    })
+    const holders = this.#slots
+      .toArray()
+      .map((request) => `${request.describe()}${request.stage === 'held' ? '' : ', connecting'}`)
     if (holders.length > HOLDERS_NAMED) holders.splice(HOLDERS_NAMED, Infinity, '...')
     const counts = `Pool: max ${max}, open ${open}, in use ${inUse}, waiting ${waiting}.`
-    return `${counts} Held by: ${holders.join('; ') || 'nobody'}.`
+    return `${this.policy.describeCap(waiter)}${counts} Held by: ${holders.join('; ') || 'nobody'}.`
   }
 
-  request(claim: Claim, replacing: boolean): void {
-    const free = this.#slots.size < this.supplier.max && this.#waiting.size === 0
-    if (!free && !replacing && this.#waiting.size >= this.#options.maxWaiting) {
-      const message = `${this.#waiting.size} callers are already waiting for a connection.`
-      return claim.refused(new Overloaded(`${message} Try again later, or raise maxWaiting.`))
-    }
-    const ticket: Ticket = {
-      claim,
-      state: 'waiting',
-      place: undefined,
-      connection: undefined,
-      release: undefined,
-      duds: 0,
-    }
-    claim.ticket = ticket
-    if (free) this.#serve(ticket)
-    else ticket.place = this.#waiting.push(claim.claimant, ticket)
+  request(request: ConnectionRequest, replacing: boolean): void {
+    const slotIsFree = this.#slots.size < this.source.max
+    if (this.policy.arrive(request, slotIsFree, replacing, refuse)) this.#serve(request)
+    // The cap of the request's group may have risen.
+    else if (slotIsFree) this.#serveWaiters()
   }
 
-  giveBack(claim: Claim, meanwhile: () => void): void {
-    const ticket = claim.ticket as Ticket | undefined
-    if (ticket?.state === 'held') {
-      const { connection, release } = ticket as Held
-      // Going through `pg.Pool` would cost a timer and a turn in its queue.
-      const passesOn =
-        this.#waiting.size > 0 && this.supplier.ageless && !connection.lost && !connection.demoted
-      if (passesOn) this.#rest(connection)
-      else this.#checkIn(connection, release)
-      meanwhile()
-      return this.#vacate(ticket, passesOn ? (ticket as Held) : undefined)
-    }
-    if (ticket?.state === 'waiting') {
-      ticket.state = 'over'
-      this.#waiting.remove(claim.claimant, ticket.place!)
-    } else if (ticket?.state === 'connecting') {
-      ticket.state = 'abandoned'
-      claim.claimant.changeRunning(-1)
+  /** Grants a waiting request the connection that another one holds, unless its group is at its cap. */
+  share(request: ConnectionRequest, connection: Connection): boolean {
+    if (!this.policy.takeToShare(request)) return false
+    request.stage = 'sharing'
+    request.granted(connection)
+    return true
+  }
+
+  giveBack(request: ConnectionRequest, meanwhile: () => void): void {
+    switch (request.stage) {
+      case 'held': {
+        const checkout = request.checkout!
+        const { connection } = checkout
+        // Going through `pg.Pool` would cost a timer and a turn in its queue.
+        const passesOn =
+          this.policy.waiting > 0 && this.source.ageless && !connection.lost && !connection.demoted
+        if (passesOn) this.#rest(connection)
+        else this.#checkIn(checkout)
+        meanwhile()
+        return this.#freeSlot(request, passesOn ? checkout : undefined)
+      }
+      case 'sharing':
+        request.stage = 'over'
+        meanwhile()
+        this.policy.release(request)
+        return this.#serveWaiters()
+      case 'waiting':
+        request.stage = 'over'
+        this.policy.leave(request)
+        break
+      case 'connecting':
+        request.stage = 'abandoned'
+        request.changeRunning(-1)
     }
     meanwhile()
   }
 
-  /** Call it once every claim has been given back. */
+  /** Call it once every request has been given back. */
   end(): Promise<void> {
     this.#ended = true
-    return this.supplier.end()
+    return this.source.end()
   }
 
-  #serve(ticket: Ticket, passed?: Held): void {
-    ticket.state = 'connecting'
-    ticket.place = this.#slots.push(ticket)
-    ticket.claim.claimant.changeRunning(1)
-    if (!passed) return this.#checkOut(ticket)
-    const { connection, release } = passed
-    this.#options.outside(() => process.nextTick(() => this.#examine(ticket, connection, release)))
+  /** `passed` is a connection that its last holder has just given back. */
+  #serve(request: ConnectionRequest, passed?: Checkout): void {
+    request.stage = 'connecting'
+    request.place = this.#slots.push(request)
+    request.changeRunning(1)
+    if (passed) this.#options.outside(() => nextTick(() => this.#examine(request, passed)))
+    else this.#checkOut(request)
   }
 
-  #vacate(ticket: Ticket, passed?: Held): void {
-    ticket.state = 'over'
-    this.#slots.remove(ticket.place)
-    const next = this.#waiting.shift()
-    if (next) this.#serve(next, passed)
-    else if (passed) this.#checkIn(passed.connection, passed.release)
+  #freeSlot(request: ConnectionRequest, passed?: Checkout): void {
+    request.stage = 'over'
+    request.checkout = undefined
+    this.#slots.remove(request.place)
+    this.policy.release(request)
+    this.#serveWaiters(passed)
   }
 
-  #checkOut(ticket: Ticket): void {
+  #serveWaiters(passed?: Checkout): void {
+    for (let next; this.#slots.size < this.source.max && (next = this.policy.next()); passed = undefined) {
+      this.#serve(next, passed)
+    }
+    if (passed) this.#checkIn(passed)
+  }
+
+  #checkOut(request: ConnectionRequest): void {
     this.#options.outside(() => {
       // A failure is told on a later tick: failing a long queue at once would overflow the stack.
-      const fail = (error: unknown): void => process.nextTick(() => this.#fail(ticket, error))
+      const fail = (error: unknown): void => nextTick(() => this.#fail(request, error))
       try {
         if (this.#ended) throw new DatabaseEnded()
-        this.supplier.checkOut((error, client, release) => {
+        this.source.checkOut((error, client, release) => {
           if (error) return fail(error)
           if (!connections.get(client!)?.checkedOut || !isPgClient(client!)) {
-            return this.#examine(ticket, this.#connectionOf(client!), release!)
+            return this.#examine(request, this.#take(client!, release!))
           }
           release!()
           fail(
@@ -190,79 +180,85 @@ export class Pool implements Lending {
     })
   }
 
-  #connectionOf(client: Client): Connection {
+  #take(client: Client, release: Release): Checkout {
     let connection = connections.get(client)
     // A custom connection's object may stand for many connections, at once or in turn.
     if (!connection || connection.checkedOut || (connection.lost && !isPgClient(client))) {
-      connection = new Connection(client)
-      if (this.supplier.isNew(client)) connection.lastUsed = Date.now()
+      connection = new ClientConnection(client, this.source.socketFactory)
+      if (this.source.isNew(client)) connection.lastUsed = Date.now()
       connections.set(client, connection)
       logPool('connection %d opened', connection.id)
     }
     connection.checkedOut = true
     connection.prepares = this.#options.prepare
-    return connection
+    connection.refreshStatus()
+    // Another user of a shared source has left a query running. A ping shows what state that leaves.
+    if (isBusy(client) && !this.source.isNew(client)) connection.lastUsed = 0
+    return { connection, release }
   }
 
-  #examine(ticket: Ticket, connection: Connection, release: Release): void {
-    this.#retireIfOutdated(connection)
-    // Other users of a shared source may have left a transaction open.
+  /** Pings a connection that has rested, and rolls back a transaction that another user has left open. */
+  #examine(request: ConnectionRequest, checkout: Checkout): void {
+    const { connection } = checkout
+    this.#destroyIfOutdated(connection)
     const clean = connection.status === 'idle'
     const rested = Date.now() - connection.lastUsed > PING_AFTER_MILLIS
     if (connection.lost || (clean && !(rested && isPgClient(connection.client)))) {
-      return this.#deliver(ticket, connection, release)
+      return this.#deliver(request, checkout)
     }
     logPool('connection %d pinged', connection.id)
     const ping = Statement.control(clean ? '-- ping' : 'ROLLBACK')
     const answered = (): void => {
       if (ping.answer === 'error') connection.destroy(ping.outcome as Error)
-      if (connection.status !== 'idle') return this.#examine(ticket, connection, release)
-      this.#deliver(ticket, connection, release)
+      else connection.refreshStatus()
+      if (connection.status !== 'idle') return this.#examine(request, checkout)
+      this.#deliver(request, checkout)
     }
     connection.send([ping], answered, true)
   }
 
-  #deliver(ticket: Ticket, connection: Connection, release: Release): void {
-    if (ticket.state === 'abandoned') {
-      this.#checkIn(connection, release)
-      this.#vacate(ticket)
+  #deliver(request: ConnectionRequest, checkout: Checkout): void {
+    const { connection } = checkout
+    if (request.stage === 'abandoned') {
+      this.#checkIn(checkout)
+      this.#freeSlot(request)
     } else if (connection.lost) {
-      this.#checkIn(connection, release)
-      if (++ticket.duds > Math.min(this.supplier.max, MOST_DUDS)) this.#fail(ticket, connection.lost)
-      else this.#checkOut(ticket)
+      this.#checkIn(checkout)
+      const givesUp = ++request.deadConnections > Math.min(this.source.max, MOST_DEAD_CONNECTIONS)
+      if (givesUp) this.#fail(request, connection.lost)
+      else this.#checkOut(request)
     } else {
-      ticket.state = 'held'
-      ticket.connection = connection
-      ticket.release = release
-      ticket.claim.claimant.changeRunning(-1)
-      ticket.claim.granted(connection)
+      request.stage = 'held'
+      request.checkout = checkout
+      request.changeRunning(-1)
+      request.granted(connection)
     }
   }
 
-  #fail(ticket: Ticket, error: unknown): void {
-    if (ticket.state === 'connecting') {
-      ticket.state = 'abandoned'
-      ticket.claim.claimant.changeRunning(-1)
-      ticket.claim.refused(error)
+  #fail(request: ConnectionRequest, error: unknown): void {
+    if (request.stage === 'connecting') {
+      request.stage = 'abandoned'
+      request.changeRunning(-1)
+      request.refused(error)
     }
-    this.#vacate(ticket)
+    this.#freeSlot(request)
   }
 
-  #rest(connection: Connection): void {
+  #rest(connection: ClientConnection): void {
     connection.watcher = undefined
     connection.lastUsed = Date.now()
   }
 
-  #checkIn(connection: Connection, release: Release): void {
+  #checkIn({ connection, release }: Checkout): void {
     this.#rest(connection)
     connection.checkedOut = false
     if (connection.demoted && connection.id > this.#outdated) this.#outdated = newestConnectionId()
-    this.#retireIfOutdated(connection)
+    this.#destroyIfOutdated(connection)
     // `pg.Pool` starts its idle timer here.
     this.#options.outside(() => release(connection.lost))
   }
 
-  #retireIfOutdated(connection: Connection): void {
+  #destroyIfOutdated(connection: ClientConnection): void {
     if (connection.id > this.#outdated) return
     connection.destroy(new Error('The connection was replaced, because its server has become read-only'))
   }

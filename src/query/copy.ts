@@ -4,6 +4,7 @@ import { Statement } from '../wire/statement.js'
 import { tokenize } from '../scanner/tokens.js'
 import { capture } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'
+import { nextTurn, startTimer, type Timer } from '../timers.js'
 import type { Query } from './query.js'
 import { withClient, type Lent } from './with-client.js'
 
@@ -38,7 +39,7 @@ function copyText(where: string, query: Query, direction: 'from stdin' | 'to std
 class Copy {
   state: 'borrowing' | 'copying' | 'over' = 'borrowing'
   #lent: Lent | undefined
-  #timer: NodeJS.Timeout | undefined
+  #timer: Timer | undefined
 
   /** Gives `outer`, whose listeners now run in the current scope. */
   start<T extends Readable | Writable>(runtime: Runtime, outer: T, inner: Inner): T & { rowCount: number } {
@@ -67,14 +68,14 @@ class Copy {
 
   end(): void {
     this.state = 'over'
-    clearTimeout(this.#timer)
+    this.#timer?.clear()
     this.#lent?.client.release()
   }
 
   /** Closes the connection unless the statement ends in time. A transaction's connection is left to it. */
   abandon(millis: number): void {
     if (this.state !== 'copying' || this.#lent!.inTransaction) return
-    this.#timer = setTimeout(() => this.#lent!.client.release(new Error('The COPY was abandoned')), millis)
+    this.#timer = startTimer(() => this.#lent!.client.release(new Error('The COPY was abandoned')), millis)
   }
 }
 
@@ -86,7 +87,7 @@ export function copyFrom(runtime: Runtime, query: Query): Writable & { readonly 
   // Without the wait, a source that never blocks would keep timers, other requests and the server's
   // errors from being heard. What is written meanwhile goes out as one message.
   const write = (chunk: Buffer, done: Done): void =>
-    void inner.write(chunk, (error) => error ?? setImmediate(done))
+    void inner.write(chunk, (error) => error ?? nextTurn(done))
   const stream = new Writable({
     write: (chunk: Buffer, _encoding, done) => write(chunk, done),
     writev: (chunks, done) => write(Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)), done),

@@ -23,14 +23,20 @@ let lastId = 0
  * FETCH makes all its rows before it sends one. So a large batch is asked for in two parts, in one round
  * trip: the server makes the second while Node parses the first.
  */
-function fetchText(name: string, size: number): string {
+function fetchCounts(size: number): number[] {
   const head = Math.floor(size / 4)
-  const counts = size < MIN_SPLIT_SIZE ? [size] : [head, size - head]
-  return counts.map((count) => `FETCH ${count} FROM ${name}`).join('; ')
+  return size < MIN_SPLIT_SIZE ? [size] : [head, size - head]
 }
 
-function rowsOf<Row>(answer: pg.QueryResult | pg.QueryResult[]): Row[] {
-  return (Array.isArray(answer) ? answer[0]!.rows.concat(answer[1]!.rows) : answer.rows) as Row[]
+function rowsOf<Row>(answer: pg.QueryResult | pg.QueryResult[], commands: number): Row[] {
+  const results = [answer].flat()
+  if (results.length !== commands) {
+    throw new TypeError(
+      `cursor: the connection answered ${commands} commands with ${results.length} results, so rows would be lost. ` +
+        `Have its query() give what pg gives, or use a batchSize below ${MIN_SPLIT_SIZE}.`,
+    )
+  }
+  return (commands === 1 ? results[0]!.rows : results[0]!.rows.concat(results[1]!.rows)) as Row[]
 }
 
 /**
@@ -48,8 +54,6 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
       throw error
     })
   let ahead: Promise<pg.QueryResult> | undefined
-  const text = fetchText(name, size)
-  const fetch = (): Promise<pg.QueryResult> => run({ text, rowMode, types })
   const close = async (): Promise<void> => {
     state = 'unopened'
     await run(inTransaction ? `CLOSE ${name}` : 'COMMIT')
@@ -64,10 +68,21 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
 
   try {
     if (!inTransaction) await run('BEGIN')
-    await run(`DECLARE ${name} NO SCROLL CURSOR FOR ${statement.scan.commands[0]!.text}`, statement.encoded)
+    const declare = `DECLARE ${name} NO SCROLL CURSOR FOR `
+    await run(declare + statement.scan.commands[0]!.text, statement.encoded).catch(
+      (error: { position?: string }) => {
+        // The server counts from the start of our prefix, and the caller from the start of its own text.
+        if (error?.position) error.position = String(Math.max(1, Number(error.position) - declare.length))
+        throw error
+      },
+    )
     state = 'open'
+    // A custom connection may answer two commands with one result.
+    const counts = client.processID === undefined ? [size] : fetchCounts(size)
+    const text = counts.map((count) => `FETCH ${count} FROM ${name}`).join('; ')
+    const fetch = (): Promise<pg.QueryResult> => run({ text, rowMode, types })
     for (let fetched = 1, more = true; more; fetched++) {
-      const rows = rowsOf<Row>(await (ahead ?? fetch()))
+      const rows = rowsOf<Row>(await (ahead ?? fetch()), counts.length)
       more = rows.length === size
       // The server makes the next batch while this one is read. Not in a transaction, which an error in
       // rows that nobody wanted would abort, nor for a loop that may only want the first few.
@@ -121,8 +136,13 @@ class Rows<Row> implements AsyncIterator<Row, undefined> {
 }
 
 export function cursor<Row>(runtime: Runtime, query: Query, options?: CursorOptions): AsyncIterable<Row> {
-  checkOptions('cursor', options, { batchSize: rules.positiveCount })
+  if (Array.isArray(options) && !Array.isArray(query)) {
+    throw new TypeError(
+      'cursor: the options must be an object, and come second. Give the values as db.cursor({ text, values }), or use the sql tag.',
+    )
+  }
   const statement = Statement.from(query)
+  checkOptions('cursor', options, { batchSize: rules.positiveCount })
   if (statement.scan.commands.length !== 1)
     throw new TypeError('cursor: the query must be a single statement')
   const size = Math.min(options?.batchSize ?? 1000, MAX_BATCH_SIZE)

@@ -1,5 +1,5 @@
 import type pg from 'pg'
-import type { Protocol } from '../wire/driver.js'
+import type { Protocol } from '../wire/pg-private.js'
 import { Statement } from '../wire/statement.js'
 import { queryAsPg } from '../borrow/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'

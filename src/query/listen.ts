@@ -1,10 +1,11 @@
 import { backOffMillis } from '../atomic/retry.js'
 import { AcquireTimeout, DatabaseEnded } from '../errors.js'
 import { checkFunction, checkOptions, rules } from '../options.js'
-import type { Supplier } from '../pool/source.js'
+import type { OpenSource } from '../pool/source.js'
 import { outside } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'
-import { ListenLink, type ListenEvents } from './listen-link.js'
+import { startTimer, startWatchdog, type Timer } from '../timers.js'
+import { ListenConnection, type ListenEvents } from './listen-connection.js'
 import { channelName } from './notify.js'
 
 export interface ListenOptions {
@@ -33,18 +34,18 @@ const NOBODY = Symbol('nobody listens')
 export class Listeners {
   readonly #runtime: Runtime
   readonly #subscribers = new Set<Subscriber>()
-  #ownSupplier: Supplier | undefined
-  #link: ListenLink | undefined
-  /** Everything that touches the link is a step, and they run one at a time. This one never rejects. */
+  #ownSource: OpenSource | undefined
+  #connection: ListenConnection | undefined
+  /** Everything that touches the connection is a step, and they run one at a time. This one never rejects. */
   #lastStep: Promise<void> = Promise.resolve()
   /** The step that has not begun yet. All who ask for one meanwhile share it. */
   #nextStep: Promise<void> | undefined
   /** Set while a step is connecting. */
   #opening: AbortController | undefined
-  /** Runs while there is a link, and however busy the subscribers are. */
-  #heartbeat: NodeJS.Timeout | undefined
+  /** Runs while there is a connection, and however busy the subscribers are. */
+  #heartbeat: Timer | undefined
   #pingDue = false
-  #retry: NodeJS.Timeout | undefined
+  #retry: Timer | undefined
   /** Steps that have failed in a row. */
   #failures = 0
   #lastReported: string | undefined
@@ -53,7 +54,7 @@ export class Listeners {
     this.#runtime = runtime
     runtime.closers.add(async () => {
       await this.#remove([...this.#subscribers])
-      await this.#ownSupplier?.end()
+      await this.#ownSource?.end()
     })
   }
 
@@ -89,8 +90,8 @@ export class Listeners {
     for (const subscriber of leaving) this.#subscribers.delete(subscriber)
     if (this.#subscribers.size === 0)
       this.#opening?.abort(this.#runtime.ending ? new DatabaseEnded() : NOBODY)
-    // Those who stay keep to their back-off, and the next link will know only their channels.
-    else if (!this.#link || this.#link.lost) return
+    // Those who stay keep to their back-off, and the next connection will know only their channels.
+    else if (!this.#connection || this.#connection.lost) return
     await this.#reconcile().catch(() => {})
   }
 
@@ -99,7 +100,7 @@ export class Listeners {
     return (this.#nextStep ??= outside(() => {
       const step = this.#lastStep.then(() => {
         this.#nextStep = undefined
-        clearTimeout(this.#retry)
+        this.#retry?.clear()
         return this.#step()
       })
       this.#lastStep = step.then(
@@ -114,20 +115,20 @@ export class Listeners {
   }
 
   async #step(): Promise<void> {
-    if (this.#link?.lost || this.#subscribers.size === 0) await this.#close()
+    if (this.#connection?.lost || this.#subscribers.size === 0) await this.#close()
     if (this.#subscribers.size === 0) return
-    const link = this.#link ?? (await this.#open())
+    const connection = this.#connection ?? (await this.#open())
     const served = [...this.#subscribers]
     try {
-      await link.listenTo(new Set(served.map(({ channel }) => channel)))
-      if (this.#pingDue) await link.ping()
+      await connection.listenTo(new Set(served.map(({ channel }) => channel)))
+      if (this.#pingDue) await connection.ping()
     } finally {
       this.#pingDue = false
       // A server that refuses LISTEN is a standby, and the next connection may reach the primary.
-      if (link.channels.size === 0) await this.#close()
+      if (connection.channels.size === 0) await this.#close()
     }
     if (served.length === 0) return
-    if (link.lost) throw link.lost
+    if (connection.lost) throw connection.lost
     for (const subscriber of served) {
       const { state, onReconnect } = subscriber
       subscriber.state = 'listening'
@@ -137,10 +138,10 @@ export class Listeners {
 
   /** The wait is random, under a ceiling that doubles from 50 ms to five seconds. */
   #retryLater(failures: number): void {
-    clearTimeout(this.#retry)
+    this.#retry?.clear()
     if (this.#subscribers.size === 0) return
     const retry = (): void => void this.#reconcile().catch((error) => this.#reportOnce(error))
-    this.#retry = outside(() => setTimeout(retry, 5 * backOffMillis(failures + 1)))
+    this.#retry = outside(() => startTimer(retry, 5 * backOffMillis(failures + 1)))
   }
 
   /** An outage is reported once for each thing that goes wrong in it, not once for each attempt. */
@@ -150,35 +151,40 @@ export class Listeners {
     this.#runtime.report(error)
   }
 
-  async #open(): Promise<ListenLink> {
+  async #open(): Promise<ListenConnection> {
     const runtime = this.#runtime
     const { listenSource, acquireTimeoutMillis } = runtime.options
-    if (listenSource) this.#ownSupplier ??= runtime.openSource(listenSource, acquireTimeoutMillis)
+    if (listenSource) this.#ownSource ??= runtime.openSource(listenSource, acquireTimeoutMillis)
     const opening = (this.#opening = new AbortController())
-    const timer = setTimeout(() => {
+    const timer = startWatchdog(() => {
       opening.abort(
         new AcquireTimeout(`listen waited ${acquireTimeoutMillis} ms for its connection to open.`),
       )
     }, acquireTimeoutMillis)
     try {
-      const supplier = this.#ownSupplier ?? runtime.pool.supplier
-      this.#link = await ListenLink.open(supplier, this.#events, opening.signal)
+      const source = this.#ownSource ?? runtime.pool.source
+      this.#connection = await ListenConnection.open(source, this.#events, opening.signal)
     } finally {
-      clearTimeout(timer)
+      timer.clear()
       this.#opening = undefined
     }
-    this.#heartbeat = setInterval(() => {
+    this.#beatLater()
+    return this.#connection
+  }
+
+  #beatLater(): void {
+    this.#heartbeat = startTimer(() => {
+      this.#beatLater()
       this.#pingDue = true
       this.#reconcile().catch((error) => this.#reportOnce(error))
     }, HEARTBEAT_MILLIS)
-    return this.#link
   }
 
   async #close(): Promise<void> {
-    const link = this.#link
-    this.#link = undefined
-    clearInterval(this.#heartbeat)
-    await link?.close().catch((error) => this.#runtime.report(error))
+    const connection = this.#connection
+    this.#connection = undefined
+    this.#heartbeat?.clear()
+    await connection?.close().catch((error) => this.#runtime.report(error))
   }
 
   readonly #events: ListenEvents = {
@@ -201,7 +207,7 @@ export class Listeners {
     if (runtime.ending || !this.#subscribers.has(subscriber)) return
     const afterTheSender = (): unknown => {
       // A replica must have the commit that sent the notification, as if it were the session's own write.
-      runtime.context.current!.session.possibleWrites++
+      runtime.followCommits()
       return fn()
     }
     void outside(() =>

@@ -1,8 +1,9 @@
 import { Block } from '../atomic/block.js'
-import { borrow } from '../borrow/borrow.js'
-import { NestedLoan } from '../borrow/nested-loan.js'
+import { SessionBorrowing } from '../borrow/session-borrowing.js'
+import { TransactionBorrowing } from '../borrow/transaction-borrowing.js'
 import type { BorrowedClient } from '../borrow/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
+import type { OuterScope } from '../session/scope.js'
 
 /** A connection for a cursor or a COPY. In a transaction it takes a turn per statement. */
 export interface Lent {
@@ -16,8 +17,9 @@ export interface Lent {
  */
 export function withClient<T>(runtime: Runtime, use: (lent: Lent) => T): Promise<T> {
   return runtime.inScope(async (scope) => {
-    if (scope instanceof Block) return use({ client: new NestedLoan(scope).client, inTransaction: true })
-    const borrowing = borrow(scope, 'shared')
+    if (scope instanceof Block)
+      return use({ client: new TransactionBorrowing(scope, 'ours').client, inTransaction: true })
+    const borrowing = new SessionBorrowing(scope as OuterScope, 'ours').start()
     // A session made just for this call has nothing more to do, so a leak is watched for from the start.
     if (!runtime.context.current) scope.session.end()
     return use({ client: await borrowing, inTransaction: false })

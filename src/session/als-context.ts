@@ -1,4 +1,5 @@
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks'
+import { nextMicrotask } from '../timers.js'
 
 /** The current value of each Context that has one. */
 interface Frame {
@@ -9,7 +10,22 @@ interface Frame {
 
 /** One for all Contexts: on Node 20 each further storage slows every promise, and is never freed. */
 const storage = new AsyncLocalStorage<Frame>()
-const root = new AsyncResource('pg-ambient')
+const root = emptyResource()
+/** A promise that is resolved with this stays pending. */
+const NEVER = { then(): void {} }
+
+/**
+ * The library may be loaded during a request, and a new resource takes on every AsyncLocalStorage's store.
+ * Node offers no way to leave them all. It keeps them under symbols, beside the resource's numeric ids.
+ */
+function emptyResource(): AsyncResource {
+  const resource = new AsyncResource('pg-ambient', { triggerAsyncId: 0, requireManualDestroy: true })
+  for (const key of Object.getOwnPropertySymbols(resource)) {
+    const isId = /async_id/.test(key.description ?? '')
+    if (!isId) Reflect.deleteProperty(resource, key)
+  }
+  return resource
+}
 
 function without(frame: Frame | undefined, context: Context<unknown>): Frame | undefined {
   if (!frame || frame.context === context) return frame?.next
@@ -32,12 +48,16 @@ export class Context<T> {
   /**
    * Runs `fn` and tells how it came out, never synchronously. A lazy thenable that it returns is started
    * here too, in the same context.
+   *
+   * `resolveCaller` is the `resolve` of the promise that the caller of all this awaits, and is never called.
+   * V8 follows it to find that caller, so that the stack of an error in `fn` reaches there.
    */
   settle(
     value: T,
     fn: () => unknown,
     fulfilled: (result: never) => void,
     rejected: (error: unknown) => void,
+    resolveCaller?: (value: never) => void,
   ): void {
     this.run(value, () => {
       let promise: Promise<unknown>
@@ -47,9 +67,14 @@ export class Context<T> {
         else if (typeof result?.then !== 'function') promise = Promise.resolve(result)
         else promise = new Promise((resolve, reject) => void result.then!(resolve, reject))
       } catch (error) {
-        return queueMicrotask(() => rejected(error))
+        return nextMicrotask(() => rejected(error))
       }
-      promise.then(fulfilled as (result: unknown) => void, rejected)
+      if (!resolveCaller) return void promise.then(fulfilled as (result: unknown) => void, rejected)
+      const pending = promise.then(
+        (result) => (fulfilled(result as never), NEVER),
+        (error) => (rejected(error), NEVER),
+      )
+      void pending.then(resolveCaller as (value: unknown) => void)
     })
   }
 }
@@ -64,5 +89,17 @@ export function capture(): Captured {
 
 /** Runs `fn` in no request's context. A socket or timer keeps the context that it was made in alive. */
 export function outside<R>(fn: () => R): R {
-  return root.runInAsyncScope(fn)
+  // The second resource takes whatever `fn` leaves behind with `enterWith`, which must not stay on the root.
+  return root.runInAsyncScope(() => new AsyncResource('pg-ambient').runInAsyncScope(fn))
+}
+
+/** Captures the value of every Context, and leaves other libraries' async context as the caller has it. */
+export function captureContexts(): Captured {
+  const frame = storage.getStore()
+  return (fn) => storage.run(frame as Frame, fn)
+}
+
+/** Runs `fn` with no value in any Context. Other libraries' async context stays. */
+export function withoutContexts<R>(fn: () => R): R {
+  return storage.run(undefined as unknown as Frame, fn)
 }

@@ -1,4 +1,5 @@
 import { DeadlineExceeded } from '../errors.js'
+import { startDeadline } from '../timers.js'
 
 export interface Limits {
   readonly signal?: AbortSignal | undefined
@@ -24,10 +25,10 @@ export function watchLimits(what: string, limits: Limits, abort: (reason: unknow
     const advice = 'Give it less to do, or raise its timeoutMillis.'
     abort(new DeadlineExceeded(`The ${what} did not finish within ${timeoutMillis} ms. ${advice}`))
   }
-  const timer = timeoutMillis === undefined ? undefined : setTimeout(expire, timeoutMillis)
+  const timer = timeoutMillis === undefined ? undefined : startDeadline(expire, timeoutMillis)
   if (signal) subscribersOf(signal).add(abort)
   return () => {
-    clearTimeout(timer)
+    timer?.clear()
     if (signal) subscribersOf(signal).delete(abort)
   }
 }

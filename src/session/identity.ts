@@ -1,3 +1,5 @@
+import { foldName } from '../setting-values.js'
+
 /** Whom work is done for. */
 export interface Identity {
   /**
@@ -17,11 +19,6 @@ export interface FrozenIdentity {
 }
 
 export const NOBODY: FrozenIdentity = Object.freeze({})
-
-/** PostgreSQL reads a setting's name without regard to the case of its ASCII letters. */
-export function foldName(name: string): string {
-  return name.replace(/[A-Z]+/g, (upper) => upper.toLowerCase())
-}
 
 /** The names of the settings that `over` would add to `base`, or give another value. */
 export function changedSettings(base: FrozenIdentity, over: Identity): string[] {

@@ -1,3 +1,5 @@
+import { now } from '../timers.js'
+
 /** What a session has done so far. Times are wall-clock: work that overlaps is counted once. */
 export interface SessionStats {
   /** Statements that the server has answered, not counting the control statements that pg-ambient adds. */
@@ -17,33 +19,32 @@ export class Stopwatch {
   #total = 0
 
   get millis(): number {
-    return this.#total + (this.#running > 0 ? performance.now() - this.#since : 0)
+    return this.#total + (this.#running > 0 ? now() - this.#since : 0)
   }
 
-  start(now: number): void {
-    if (this.#running++ === 0) this.#since = now
+  start(time: number): void {
+    if (this.#running++ === 0) this.#since = time
   }
 
-  stop(now: number): void {
-    if (--this.#running === 0) this.#total += now - this.#since
+  stop(time: number): void {
+    if (--this.#running === 0) this.#total += time - this.#since
   }
 }
 
-/** A session's counters, and the clock that its waits are measured by. */
+/** A session's counters. */
 export class Meter {
   readonly waiting = new Stopwatch()
   readonly working = new Stopwatch()
   statements = 0
   held = 0
   peak = 0
-  /** Running statements that will end by themselves: not COPY, not a cursor. */
+  /** Rises each time that the server answers something that may have written. */
+  possibleWrites = 0
+
+  // The wait clock reads these two.
+  /** How many of its running statements will end by themselves, as COPY and a cursor do not. */
   finite = 0
   lastProgress = 0
-
-  /** A session's own work pauses and restarts the clock, so a long fan-out never times out on itself. */
-  waited(since: number, now: number): number {
-    return this.finite > 0 ? 0 : now - Math.max(since, this.lastProgress)
-  }
 
   read(): SessionStats {
     return {

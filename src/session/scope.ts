@@ -1,13 +1,17 @@
 import { trace, type TraceEvent } from '../diagnostics.js'
-import type { Link } from '../wire/connection.js'
+import type { Lender } from '../pool/request.js'
 import type { Statement } from '../wire/statement.js'
+import type { Context } from './als-context.js'
 import type { FrozenIdentity } from './identity.js'
-import type { Settings } from './settings.js'
+import type { Holder, Lease } from './lease.js'
 import type { Session } from './session.js'
+import type { Settings } from './settings.js'
 
-/** Something that lends connections: a session, a transaction or an atomic. */
+/** Where a statement goes: to a session under some identity, to a transaction or to an atomic. */
 export interface Scope {
   readonly session: Session
+  /** Says which of the Database's scopes is current. */
+  readonly context: Context<Scope>
   readonly identity: FrozenIdentity
   /** The parent of the diagnostics events that happen in it. */
   readonly event: TraceEvent | undefined
@@ -15,52 +19,29 @@ export interface Scope {
   send(statement: Statement): void
 }
 
-/** A scope outside any transaction, which lends whole connections. */
-export interface Lender extends Scope {
+/** A scope outside any transaction, which leases whole connections. */
+export interface OuterScope extends Scope {
   readonly settings: Settings | undefined
-  readonly beside?: Borrower | undefined
-  /** The borrower may be answered before this returns. */
-  lease(borrower: Borrower): Request
-  /** After the lent connection was lost unused: whether to lease again, from elsewhere. */
-  passOver?(): boolean
+  /** The transaction that it was detached from, if any. */
+  readonly beside: Holder | undefined
+  /** The holder may be answered before this returns. Default `lender`: the session's. */
+  lease(holder: Holder, lender?: Lender): Lease
+  /** Call it, and not the lease's own `release`, when the holder is done. */
+  release(lease: Lease, done?: () => void): void
 }
 
-export interface Borrower {
-  /** What it is, for an error that names the holders. */
-  readonly purpose: string
-  readonly event: TraceEvent | undefined
-  /** True if nothing that it sends can write. */
-  readonly readOnly?: boolean
-  granted(hold: Hold): void
-  refused(error: unknown): void
-}
-
-export interface Request {
-  /**
-   * Leaves the queue, or gives the connection back once it is idle and anything open is rolled back.
-   * The borrower hears no more.
-   */
-  release(done?: () => void): void
-}
-
-/** A connection in a borrower's hands. Nothing reaches it through here once it has gone back. */
-export interface Hold extends Request, Pick<Link, 'send' | 'interrupt' | 'destroy'> {
-  /** To look at, not to send on. */
-  readonly link: Link
-}
-
-/** Work that keeps a session in use. */
-export interface Member {
-  /** Returns a promise if the truth is not known yet, because COMMIT has been sent. */
-  abort(reason: unknown): Promise<unknown> | undefined
-  sessionEnded?(): void
-}
-
-/** Starts a caller's statement's diagnostics event, and gives the promise of its result. */
+/** Starts the diagnostics event of a caller's statement, and gives the promise of its result. */
 export function announce<Result>(scope: Scope, statement: Statement): Promise<Result> {
-  if (trace.statement.on) {
-    const fields = { parent: scope.event, session: scope.session.name, text: statement.text }
-    statement.event = trace.statement.start(fields)
-  }
+  if (trace.statement.on)
+    statement.event = trace.statement.start({ ...eventFields(scope), text: statement.text })
   return statement.promise<Result>()
+}
+
+/** What every diagnostics event that happens in `scope` starts with. */
+export function eventFields({ event, session, identity }: Scope): {
+  parent: TraceEvent | undefined
+  session: string
+  group: string | undefined
+} {
+  return { parent: event ?? session.event, session: session.name, group: identity.group }
 }

@@ -1,32 +1,64 @@
 import type { TraceEvent } from '../diagnostics.js'
+import type { Lender } from '../pool/request.js'
 import type { Statement } from '../wire/statement.js'
+import type { Context } from './als-context.js'
 import type { FrozenIdentity } from './identity.js'
-import { sendAlone } from './lone.js'
-import type { Borrower, Lender, Request } from './scope.js'
+import type { Holder, Lease } from './lease.js'
+import type { OuterScope, Scope } from './scope.js'
 import type { Session } from './session.js'
 import { Settings } from './settings.js'
 
-/** A session under one identity, outside any transaction. */
-export class SessionScope implements Lender {
+/** How a Database sends work that is in no transaction yet. Its features may replace the defaults. */
+export interface Routes {
+  readonly context: Context<Scope>
+  sendLone(scope: OuterScope, statement: Statement): void
+  /** Where one attempt at a transaction with the option `replica` gets its connection, if not as usual. */
+  lenderForReads(session: Session): Lender | undefined
+}
+
+/** A session under one identity, outside any transaction. `db.run`, `db.runAs` and `db.detach` each make one. */
+export class SessionScope implements OuterScope {
   readonly session: Session
-  readonly event: TraceEvent | undefined
+  readonly routes: Routes
   readonly identity: FrozenIdentity
   readonly settings: Settings | undefined
-  readonly beside: Borrower | undefined
+  readonly beside: Holder | undefined
 
-  constructor(session: Session, identity: FrozenIdentity, beside: Borrower | undefined) {
+  constructor(session: Session, routes: Routes, identity: FrozenIdentity, beside?: Holder) {
     this.session = session
-    this.event = session.event
+    this.routes = routes
     this.identity = identity
-    this.settings = identity.settings && new Settings(Object.entries(identity.settings))
+    this.settings = identity.settings && new Settings(identity.settings)
     this.beside = beside
   }
 
-  send(statement: Statement): void {
-    sendAlone(this, statement)
+  get context(): Context<Scope> {
+    return this.routes.context
   }
 
-  lease(borrower: Borrower): Request {
-    return this.session.lease(borrower, undefined, this.beside, this.settings)
+  get event(): TraceEvent | undefined {
+    return this.session.event
+  }
+
+  /** The same session under another identity, or beside another transaction. */
+  as(identity: FrozenIdentity, beside: Holder | undefined = this.beside): SessionScope {
+    if (identity === this.identity && beside === this.beside) return this
+    return new SessionScope(this.session, this.routes, identity, beside)
+  }
+
+  send(statement: Statement): void {
+    this.routes.sendLone(this, statement)
+  }
+
+  lease(holder: Holder, lender: Lender = this.session.lender): Lease {
+    return this.session.lease(holder, lender, this.identity.group, this.settings?.parsing ?? '')
+  }
+
+  release(lease: Lease, done?: () => void): void {
+    lease.release(done)
+  }
+
+  endWithItsWork(): void {
+    this.session.endWithItsWork()
   }
 }

@@ -1,91 +1,97 @@
 import { trace, type DiagnosticsEvents } from '../diagnostics.js'
 import { AcquireTimeout, DatabaseEnded } from '../errors.js'
-import { Claimant } from '../pool/fair-queue.js'
-import type { Lending } from '../pool/pool.js'
-import { parsePosition } from '../replicas/replica.js'
-import type { Statement } from '../wire/statement.js'
+import { Contender } from '../pool/fair-queue.js'
+import type { Lender } from '../pool/request.js'
 import { Queue, type Place } from '../queue.js'
+import { nextTurn } from '../timers.js'
 import { hasLimits, watchLimits } from './deadline.js'
-import { NOBODY, overlay, type FrozenIdentity, type Identity } from './identity.js'
-import { Lease } from './lease.js'
-import { sendAlone } from './lone.js'
+import { NOBODY, overlay, type FrozenIdentity } from './identity.js'
+import { Lease, type Holder, type LeaseOwner } from './lease.js'
+import { LoadShedding } from './load-shedding.js'
 import { Meter } from './meter.js'
-import type { Runtime } from './runtime.js'
-import type { Borrower, Lender, Member } from './scope.js'
-import { Settings } from './settings.js'
-import type { Waiting } from './wait-clock.js'
+import type { SessionOptions } from './options.js'
+import type { Abortable, Resources } from './resources.js'
+import type { Waiter, WaitQueue } from './wait-clock.js'
 
-export interface SessionOptions extends Identity {
-  /** Connections that the session may hold at once. `0` or `Infinity`: no cap. Default: the database's. */
-  maxConcurrency?: number | undefined
-  /** Names the session in errors, logs and diagnostics events. */
-  name?: string | undefined
-  /** Aborts the session: its statements are cancelled and its transactions roll back. */
-  signal?: AbortSignal | undefined
-  /** Aborts the session with `DeadlineExceeded` after this long. */
-  timeoutMillis?: number | undefined
-  /** A token from `db.position()`. Replicas that have not replayed that far are passed over. */
-  after?: string | undefined
+/** Something under way that keeps a session in use: a lone statement, a transaction or a borrowed connection. */
+export interface Work {
+  /** Returns a promise if the truth is not known yet, because COMMIT has been sent. */
+  abort(reason: unknown): Promise<unknown> | undefined
+  sessionEnded?(): void
 }
 
 let unnamed = 0
 
 /**
- * One request's share of the pool. Work that outlives it still runs, unless it was aborted.
- * One that is `'brief'` stands in for a missing session, and ends with the work that it was made for.
+ * One request's share of the pool: its cap, its deadline and its counts. Work that outlives it still runs,
+ * unless it was aborted. A `'brief'` one stands in for a missing session, and ends with the work it was made for.
  */
-export class Session implements Lender, Waiting {
-  readonly session: Session = this
-  readonly runtime: Runtime
+export class Session implements LeaseOwner, WaitQueue, Abortable {
+  readonly resources: Resources
   readonly name: string
+  /** The identity that it began with. */
   readonly identity: FrozenIdentity
-  readonly settings: Settings | undefined
+  /** Its `after` option. */
+  readonly after: string | undefined
   readonly event: DiagnosticsEvents['session'] | undefined
-  readonly claimant = new Claimant()
+  readonly contender = new Contender()
   readonly meter = new Meter()
+  acquireTimeoutMillis: number
   state: 'open' | 'brief' | 'ended' = 'open'
-  watch: Place<Waiting> | undefined
+  placeOnClock: Place<WaitQueue> | undefined
   /** What `db.session` gives, made when it is first asked for. */
   view: object | undefined
   /** Told of an abort once the truth about every COMMIT in flight is known. */
   onAbort: ((reason: unknown) => void) | undefined
 
-  /** Rises with each exchange that may have written. `position` covers the first `writesCovered`. */
-  possibleWrites = 0
-  writesCovered = 0
-  position: bigint
-
   readonly #cap: number
-  readonly #firstLending: Lending
-  /** Never more than `#cap`: leases that hold a connection or wait on a pool. */
-  readonly #admitted = new Queue<Lease>()
+  readonly #firstLender: Lender
+  /** The leases that hold a connection or wait on a pool. There are never more than `#cap`. */
+  readonly #withinCap = new Queue<Lease>()
   readonly #behindCap = new Queue<Lease>()
-  readonly #members = new Queue<Member>()
+  readonly #work = new Queue<Work>()
+  readonly #shedding: LoadShedding | undefined
   readonly #stopLimits: (() => void) | undefined
-  /** Set while it has not ended or has members. */
-  #registration: Place<Session> | undefined
+  /** Set while it has not ended or has work. */
+  #registration: Place<Abortable> | undefined
   #announced: boolean
   #aborted: { reason: unknown } | undefined
   #controller: AbortController | undefined
 
-  constructor(runtime: Runtime, options: SessionOptions) {
-    this.runtime = runtime
-    this.#firstLending = runtime.lending
+  constructor(resources: Resources, options: SessionOptions) {
+    const defaults = resources.options
+    this.resources = resources
+    this.#firstLender = resources.lender
     this.name = options.name ?? `session ${++unnamed}`
-    this.#cap = (options.maxConcurrency ?? runtime.options.maxConcurrency) || Infinity
+    this.#cap = (options.maxConcurrency ?? defaults.maxConcurrency) || Infinity
+    this.acquireTimeoutMillis = defaults.acquireTimeoutMillis
     this.identity = overlay(NOBODY, options)
-    const settings = this.identity.settings && Object.entries(this.identity.settings)
-    this.settings = settings?.length ? new Settings(settings) : undefined
-    this.position = options.after === undefined ? 0n : parsePosition(options.after)
-    this.#registration = runtime.register(this)
+    this.after = options.after
+    if (defaults.shedLoad) this.#shedding = new LoadShedding(resources.pool.policy, options.timeoutMillis)
+    this.#registration = resources.register(this)
     this.#announced = trace.session.on
-    if (this.#announced) this.event = trace.session.start({ parent: undefined, name: this.name })
+    if (this.#announced) {
+      this.event = trace.session.start({ parent: undefined, name: this.name, group: this.identity.group })
+    }
     if (hasLimits(options)) this.#stopLimits = watchLimits('session', options, (reason) => this.abort(reason))
   }
 
+  get session(): this {
+    return this
+  }
+
+  get runtime(): { context: { current: unknown } } {
+    return this.resources as never
+  }
+
   /** One that began in a test sandbox stays there, so that its late work cannot reach the real tables. */
-  get lending(): Lending {
-    return this.#firstLending === this.runtime.pool ? this.runtime.lending : this.#firstLending
+  get lender(): Lender {
+    return this.#firstLender === this.resources.pool ? this.resources.lender : this.#firstLender
+  }
+
+  /** Whether its connections come from the real pool, and not from a test sandbox. */
+  get usesPool(): boolean {
+    return this.lender === this.resources.pool
   }
 
   get signal(): AbortSignal {
@@ -94,72 +100,71 @@ export class Session implements Lender, Waiting {
     return this.#controller.signal
   }
 
+  get hasWaiters(): boolean {
+    return this.#withinCap.size + this.#behindCap.size > this.meter.held
+  }
+
   /** Why it takes no more work, if so. */
   refusal(): { reason: unknown } | undefined {
-    return this.#aborted ?? (this.runtime.closed ? { reason: new DatabaseEnded() } : undefined)
+    return this.#aborted ?? (this.resources.closed ? { reason: new DatabaseEnded() } : undefined)
   }
 
-  send(statement: Statement): void {
-    sendAlone(this, statement)
-  }
-
-  lease(
-    borrower: Borrower,
-    pool: Lending = this.lending,
-    beside?: Borrower,
-    settings = this.settings,
-  ): Lease {
-    const lease = new Lease(this, borrower, pool, beside)
-    lease.settings = settings
+  lease(holder: Holder, lender: Lender, group: string | undefined, parsedUnder: string): Lease {
+    const lease = new Lease(this, holder, lender, group, parsedUnder)
     const refusal = this.refusal()
-    if (refusal) {
-      lease.refused(refusal.reason)
+    const overload = refusal || this.state === 'ended' ? undefined : this.#shedding?.judge(lease)
+    if (refusal || overload) {
+      lease.refused(refusal ? refusal.reason : overload)
+      if (overload) this.abort(overload)
       return lease
     }
-    this.runtime.clock.watch(this)
-    if (this.#admitted.size < this.#cap) this.#admit(lease, false)
-    else lease.place = this.#behindCap.push(lease)
+    this.resources.clock.watch(this)
+    if (this.#withinCap.size < this.#cap) this.#admit(lease, false)
+    else lease.placeInSession = this.#behindCap.push(lease)
     return lease
   }
 
-  /** A lease is over: the next in line takes its place. */
-  vacate(lease: Lease): void {
-    if (!lease.admitted) return this.#behindCap.remove(lease.place)
-    this.#admitted.remove(lease.place)
+  /** The next lease behind the cap takes the place of one that has ended. */
+  leaseEnded(lease: Lease): void {
+    if (!lease.withinCap) return this.#behindCap.remove(lease.placeInSession)
+    this.#shedding?.count(lease)
+    this.#withinCap.remove(lease.placeInSession)
     const next = this.#aborted ? undefined : this.#behindCap.shift()
     if (next) this.#admit(next, true)
   }
 
-  expire(now: number): boolean {
-    // Those behind the cap go first, or each would be admitted only to be refused.
-    for (let lease; (lease = this.#behindCap.first) && this.isOverdue(lease.since, now);) {
-      lease.refused(this.timeout(`behind its own cap of ${this.#cap}`, lease.pool))
-    }
-    for (const lease of this.#admitted.toArray()) {
-      if (lease.state !== 'waiting' || !this.isOverdue(lease.since, now)) continue
-      lease.refused(this.timeout('on the pool', lease.pool))
-    }
-    return this.#admitted.size + this.#behindCap.size > this.meter.held
+  heldLeases(): Lease[] {
+    return this.#withinCap.toArray().filter(({ state }) => state !== 'waiting')
   }
 
-  isOverdue(since: number, now: number): boolean {
-    return this.meter.waited(since, now) >= this.runtime.options.acquireTimeoutMillis
+  /** Those behind the cap come first, or each would be admitted only to time out. */
+  waitersSince(time: number): Waiter[] {
+    const isOld = ({ since }: Lease): boolean => since <= time
+    const onPool = this.#withinCap.toArray().filter((lease) => lease.state === 'waiting' && isOld(lease))
+    return [...this.#behindCap.leading(isOld), ...onPool].map((lease) => ({
+      holder: lease.holder,
+      timeOut: (): void => {
+        const where = lease.withinCap ? 'on the pool' : `behind its own cap of ${this.#cap}`
+        if (lease.state === 'waiting') lease.refused(this.timeoutError(where, lease))
+      },
+    }))
   }
 
-  timeout(where: string, pool: Lending = this.lending): AcquireTimeout {
+  timeoutError(where: string, lease?: Lease): AcquireTimeout {
     return new AcquireTimeout(
-      `"${this.name}" waited ${this.runtime.options.acquireTimeoutMillis} ms for a connection, ${where}. ` +
-        `${pool.describe()} Look for a holder that is slow, is never released, or awaits the waiter.`,
+      `"${this.name}" waited ${this.acquireTimeoutMillis} ms for a connection, ${where}. ` +
+        `${(lease?.lender ?? this.lender).describe(lease)} ` +
+        'Look for a holder that is slow, is never released, or awaits the waiter.',
     )
   }
 
-  addMember(member: Member): Place<Member> {
-    this.#registration ??= this.runtime.register(this)
-    return this.#members.push(member)
+  addWork(work: Work): Place<Work> {
+    this.#registration ??= this.resources.register(this)
+    return this.#work.push(work)
   }
 
-  removeMember(membership: Place<Member> | undefined): void {
-    this.#members.remove(membership)
+  removeWork(place: Place<Work> | undefined): void {
+    this.#work.remove(place)
     this.#finishIfIdle()
   }
 
@@ -168,7 +173,7 @@ export class Session implements Lender, Waiting {
     this.state = 'ended'
     this.onAbort = undefined
     this.#stopLimits?.()
-    if (this.#members.size > 0) for (const member of this.#members.toArray()) member.sessionEnded?.()
+    if (this.#work.size > 0) for (const work of this.#work.toArray()) work.sessionEnded?.()
     this.#finishIfIdle()
   }
 
@@ -181,30 +186,31 @@ export class Session implements Lender, Waiting {
   abort(reason: unknown): void {
     if (this.#aborted) return
     this.#aborted = { reason }
-    const undecided = this.#members.toArray().flatMap((member) => member.abort(reason) ?? [])
+    const undecided = this.#work.toArray().flatMap((work) => work.abort(reason) ?? [])
     this.#controller?.abort(reason)
     const tell = (): void => {
       this.onAbort?.(reason)
       this.end()
     }
-    // A callback that only awaited its commit settles within the turn, and then its own outcome stands.
-    if (undecided.length > 0) void Promise.allSettled(undecided).then(() => setImmediate(tell))
+    // A callback that only awaited its commit settles before the next turn, and then its own outcome stands.
+    if (undecided.length > 0) void Promise.allSettled(undecided).then(() => nextTurn(tell))
     else tell()
   }
 
   #admit(lease: Lease, replacing: boolean): void {
-    lease.admitted = true
-    lease.place = this.#admitted.push(lease)
-    lease.pool.request(lease, replacing)
+    lease.withinCap = true
+    lease.placeInSession = this.#withinCap.push(lease)
+    lease.lender.request(lease, replacing)
   }
 
   #finishIfIdle(): void {
-    if (this.state === 'open' || this.#members.size > 0 || !this.#registration) return
+    if (this.state === 'open' || this.#work.size > 0 || !this.#registration) return
     const registration = this.#registration
     this.#registration = undefined
-    this.runtime.clock.forget(this)
+    this.resources.clock.forget(this)
+    this.#shedding?.report(this.#aborted?.reason)
     if (this.#announced) trace.session.end(this.event!, this.#aborted?.reason)
     this.#announced = false
-    this.runtime.unregister(registration)
+    this.resources.unregister(registration)
   }
 }

@@ -1,7 +1,9 @@
 import { AcquireTimeout, DatabaseEnded, NestedTransaction } from '../errors.js'
-import type { Link } from '../wire/connection.js'
-import { Claimant } from '../pool/fair-queue.js'
-import type { Claim, Pool } from '../pool/pool.js'
+import type { Connection } from '../wire/connection.js'
+import { Contender } from '../pool/fair-queue.js'
+import type { Pool } from '../pool/pool.js'
+import { ConnectionRequest } from '../pool/request.js'
+import { startWatchdog } from '../timers.js'
 import { Statement } from '../wire/statement.js'
 import { runtimeOf, type Runtime } from '../session/runtime.js'
 import type { Database } from '../types.js'
@@ -16,28 +18,35 @@ export interface Sandbox extends AsyncDisposable {
 
 const inUse = new WeakSet<Database>()
 
-function take(pool: Pool, timeoutMillis: number): Promise<{ real: Link; giveBack: () => void }> {
-  return new Promise((resolve, reject) => {
-    const giveBack = (): void => pool.giveBack(claim, () => {})
-    const claim: Claim = {
-      claimant: new Claimant(),
-      ticket: undefined,
-      describe: () => 'a sandbox',
-      granted(real): void {
-        clearTimeout(timer)
-        resolve({ real, giveBack })
-      },
-      refused(error): void {
-        clearTimeout(timer)
-        giveBack()
-        reject(error)
-      },
-    }
-    const expire = (): void =>
-      claim.refused(new AcquireTimeout(`The sandbox got no connection. ${pool.describe()}`))
-    const timer = setTimeout(expire, timeoutMillis)
-    pool.request(claim, true)
-  })
+/** The sandbox's request for its one real connection. */
+class SandboxRequest extends ConnectionRequest {
+  granted!: (real: Connection) => void
+  refused!: (error: unknown) => void
+
+  describe(): string {
+    return 'a sandbox'
+  }
+}
+
+async function take(pool: Pool, timeoutMillis: number): Promise<{ real: Connection; giveBack: () => void }> {
+  const request = new SandboxRequest(new Contender(), undefined)
+  const giveBack = (): void => pool.giveBack(request, () => {})
+  const expire = (): void =>
+    request.refused(new AcquireTimeout(`The sandbox got no connection. ${pool.describe()}`))
+  const timer = startWatchdog(expire, timeoutMillis)
+  try {
+    const real = await new Promise<Connection>((resolve, reject) => {
+      request.granted = resolve
+      request.refused = reject
+      pool.request(request, true)
+    })
+    return { real, giveBack }
+  } catch (error) {
+    giveBack()
+    throw error
+  } finally {
+    timer.clear()
+  }
 }
 
 /** Begins the sandbox's transaction and lends from it. Gives the function that ends it. */
@@ -59,11 +68,11 @@ async function open(runtime: Runtime): Promise<() => Promise<void>> {
   try {
     await execute(real, 'BEGIN')
     const shared = new SandboxPool(real, await commitTextFor(real), acquireTimeoutMillis)
-    runtime.lending = shared
+    runtime.lender = shared
     return async () => {
       await shared.close()
       await undo()
-      runtime.lending = runtime.pool
+      runtime.lender = runtime.pool
     }
   } catch (error) {
     await undo()

@@ -1,12 +1,13 @@
 import { AcquireTimeout, TransactionClosed } from '../errors.js'
-import type { Link } from '../wire/connection.js'
-import type { Claim, Lending } from '../pool/pool.js'
+import type { Connection } from '../wire/connection.js'
+import type { ConnectionRequest, Lender } from '../pool/request.js'
+import { nextTick, startTimer } from '../timers.js'
 import type { Lease } from '../session/lease.js'
-import { SandboxLink, type Shared } from './sandbox-link.js'
+import { SandboxConnection, type Shared } from './sandbox-connection.js'
 import { RELEASE } from './sandbox-sql.js'
 
 interface Waiter {
-  readonly link: SandboxLink
+  readonly connection: SandboxConnection
   readonly finish: (error?: { reason: unknown }) => void
 }
 
@@ -17,59 +18,58 @@ function closed(): TransactionClosed {
 }
 
 /** Lends any number of stand-ins for one real connection, and lets their transactions onto it one at a time. */
-export class SandboxPool implements Lending, Shared {
-  readonly real: Link
+export class SandboxPool implements Lender, Shared {
+  readonly real: Connection
   readonly #timeoutMillis: number
   readonly #commitText: string
   /** Those with a savepoint open, outermost first. Only the last may send. */
-  #open: SandboxLink[] = []
+  #open: SandboxConnection[] = []
   #waiting: Waiter[] = []
-  #sending: SandboxLink | undefined
+  #sending: SandboxConnection | undefined
   #state: 'open' | 'closed' = 'open'
   #whenIdle: (() => void) | undefined
 
-  constructor(real: Link, commitText: string, timeoutMillis: number) {
+  constructor(real: Connection, commitText: string, timeoutMillis: number) {
     this.real = real
     this.#commitText = commitText
     this.#timeoutMillis = timeoutMillis
   }
 
-  request(claim: Claim): void {
-    const link = (claim.ticket = new SandboxLink(this, claim as Lease))
-    process.nextTick(() => {
-      if (this.#state === 'closed') claim.refused(closed())
-      else if (claim.ticket === link) claim.granted(link)
+  request(request: ConnectionRequest): void {
+    nextTick(() => {
+      if (this.#state === 'closed') request.refused(closed())
+      else if (request.stage !== 'over') request.granted(new SandboxConnection(this, request as Lease))
     })
   }
 
-  giveBack(claim: Claim, meanwhile: () => void): void {
-    claim.ticket = undefined
+  giveBack(request: ConnectionRequest, meanwhile: () => void): void {
+    request.stage = 'over'
     meanwhile()
   }
 
   describe(): string {
-    const links = new Set(this.#sending ? [...this.#open, this.#sending] : this.#open)
-    const holders = [...links].map(({ lease }) => lease.describe()).join('; ') || 'nobody'
+    const connections = new Set(this.#sending ? [...this.#open, this.#sending] : this.#open)
+    const holders = [...connections].map(({ lease }) => lease.describe()).join('; ') || 'nobody'
     return `The sandbox runs one transaction at a time. Held by: ${holders}.`
   }
 
-  enter(link: SandboxLink, signal?: AbortSignal): Promise<void> {
+  enter(connection: SandboxConnection, signal?: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted()
       const abort = (): void => waiter.finish({ reason: signal!.reason })
       const expire = (): void => {
-        const waited = `"${link.lease.session.name}" waited ${this.#timeoutMillis} ms for the sandbox's connection.`
+        const waited = `"${connection.lease.session.name}" waited ${this.#timeoutMillis} ms for the sandbox's connection.`
         const reason = new AcquireTimeout(`${waited} ${this.describe()}`)
-        if (!link.hasSavepoint) return waiter.finish({ reason })
+        if (!connection.hasSavepoint) return waiter.finish({ reason })
         // This one must get its turn, or nobody else ever would. Those that run inside it make way.
-        for (const inner of this.#open.slice(this.#open.indexOf(link) + 1)) inner.destroy(reason)
-        timer.refresh()
+        for (const inner of this.#open.slice(this.#open.indexOf(connection) + 1)) inner.destroy(reason)
+        timer = startTimer(expire, this.#timeoutMillis)
       }
-      const timer = setTimeout(expire, this.#timeoutMillis)
+      let timer = startTimer(expire, this.#timeoutMillis)
       const waiter: Waiter = {
-        link,
+        connection,
         finish: (error) => {
-          clearTimeout(timer)
+          timer.clear()
           signal?.removeEventListener('abort', abort)
           this.#waiting = this.#waiting.filter((other) => other !== waiter)
           if (error) reject(error.reason)
@@ -82,22 +82,22 @@ export class SandboxPool implements Lending, Shared {
     })
   }
 
-  leave(link: SandboxLink): void {
+  leave(connection: SandboxConnection): void {
     this.#sending = undefined
-    this.#open = this.#open.filter((other) => other !== link)
-    if (link.hasSavepoint) this.#open.push(link)
+    this.#open = this.#open.filter((other) => other !== connection)
+    if (connection.hasSavepoint) this.#open.push(connection)
     this.#serve()
   }
 
   /** Inside another's transaction, the checks and the settings are still that one's. */
-  commitText(link: SandboxLink): string {
-    return this.#open.some((other) => other !== link) ? RELEASE : this.#commitText
+  commitText(connection: SandboxConnection): string {
+    return this.#open.some((other) => other !== connection) ? RELEASE : this.#commitText
   }
 
   /** Refuses all further work. Resolves once the real connection is free. */
   close(): Promise<void> {
     this.#state = 'closed'
-    for (const link of [...this.#open, this.#sending]) link?.destroy(closed())
+    for (const connection of [...this.#open, this.#sending]) connection?.destroy(closed())
     return new Promise((resolve) => {
       this.#whenIdle = resolve
       this.#serve()
@@ -107,8 +107,8 @@ export class SandboxPool implements Lending, Shared {
   #serve(): void {
     if (this.#state === 'closed') for (const waiter of this.#waiting) waiter.finish({ reason: closed() })
     if (this.#sending) return
-    const next = this.#waiting.find(({ link }) => this.#mayEnter(link))
-    this.#sending = next?.link
+    const next = this.#waiting.find(({ connection }) => this.#mayEnter(connection))
+    this.#sending = next?.connection
     next?.finish()
     this.#whenIdle?.()
   }
@@ -117,10 +117,10 @@ export class SandboxPool implements Lending, Shared {
    * A transaction may be waiting for work that it detached, or for the rows of its session's cursor. Those
    * run inside it. Everything else waits, since it would see uncommitted rows and be undone by a rollback.
    */
-  #mayEnter(link: SandboxLink): boolean {
+  #mayEnter(connection: SandboxConnection): boolean {
     const top = this.#open.at(-1)
-    if (!top || top === link) return true
-    if (this.#open.includes(link) || link.lease.session !== top.lease.session) return false
-    return link.onlyFetches || link.lease.beside === top.lease.borrower
+    if (!top || top === connection) return true
+    if (this.#open.includes(connection) || connection.lease.session !== top.lease.session) return false
+    return connection.onlyFetches || connection.lease.holder.beside === top.lease.holder
   }
 }

@@ -1,5 +1,5 @@
 import pg from 'pg'
-import type { Link } from '../wire/connection.js'
+import type { Connection } from '../wire/connection.js'
 import { Statement } from '../wire/statement.js'
 
 /** Stands for a transaction's BEGIN. */
@@ -33,20 +33,20 @@ const SETTINGS = `SELECT 1, 'session_authorization' AS name, session_user::text 
     WHERE source = 'session' AND name !~ '^transaction_(isolation|read_only|deferrable)$'
   UNION ALL SELECT 3, 'role', current_setting('role') ORDER BY 1`
 
-/** Runs one statement of ours on `link`. Rejects if it fails. */
-export function execute<Result>(link: Link, text: string, values?: unknown[]): Promise<Result> {
+/** Runs one statement of ours on `connection`. Rejects if it fails. */
+export function execute<Result>(connection: Connection, text: string, values?: unknown[]): Promise<Result> {
   const statement = Statement.control(text, values)
   const result = statement.promise<Result>()
-  link.send([statement], () => statement.settle())
+  connection.send([statement], () => statement.settle())
   return result
 }
 
 /**
  * The SQL that does for a savepoint what COMMIT does for a transaction: it runs the deferred checks and
- * triggers, closes the cursors, and puts back the settings that `link` has now.
+ * triggers, closes the cursors, and puts back the settings that `connection` has now.
  */
-export async function commitTextFor(link: Link): Promise<string> {
-  const { rows } = await execute<pg.QueryResult<{ name: string; setting: string }>>(link, SETTINGS)
+export async function commitTextFor(connection: Connection): Promise<string> {
+  const { rows } = await execute<pg.QueryResult<{ name: string; setting: string }>>(connection, SETTINGS)
   const restore = rows.map(
     ({ name, setting }) =>
       `SELECT set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(setting)}, false)`,

@@ -1,18 +1,12 @@
 import type pg from 'pg'
-import Result from 'pg/lib/result.js'
 import { isServerError, PreparedStatementLost } from '../errors.js'
-import type { Client, Protocol } from './driver.js'
+import { Result, typesOf, type Client, type Protocol } from './pg-private.js'
 import { messages } from './messages.js'
 import type { Prepared, PreparedCache } from './prepared-cache.js'
 import type { Statement } from './statement.js'
 
 /** The most statements in one write. Below the prepared cache's size, so a batch never evicts its own. */
 export const BATCH_SIZE = 128
-
-/** How an exchange with the server ended. With an `error`, the server may still be answering. */
-export interface Exchange {
-  finished(error?: unknown): void
-}
 
 /** Whether the extended protocol gives this statement the result that `pg` would get for it. */
 export function canBatch(statement: Statement, protocol: Protocol): boolean {
@@ -47,19 +41,26 @@ export class Batch {
   readonly #statements: Statement[]
   readonly #client: Client
   readonly #cache: PreparedCache | undefined
-  readonly #exchange: Exchange
+  readonly #finished: (error?: unknown) => void
   #prepared: (Prepared | undefined)[] | undefined
   #index = 0
   #result: Result | undefined
   #parserError: { error: unknown } | undefined
   /** Whether a statement that we had prepared earlier turned out stale. */
   stale = false
+  /** How many of its statements the server has bound. An error in the next one came before it ran. */
+  bound = 0
 
-  constructor(statements: Statement[], client: Client, cache: PreparedCache | undefined, exchange: Exchange) {
+  constructor(
+    statements: Statement[],
+    client: Client,
+    cache: PreparedCache | undefined,
+    finished: (error?: unknown) => void,
+  ) {
     this.#statements = statements
     this.#client = client
     this.#cache = cache
-    this.#exchange = exchange
+    this.#finished = finished
   }
 
   /** The statement being answered. Past the end, the last: its implicit commit can still fail. */
@@ -103,14 +104,14 @@ export class Batch {
     const statement = this.current
     const prepared = this.#prepared?.[this.#index]
     if (statement.ours) {
-      statement.record('result', { command: message.text })
+      this.#succeed(statement, { command: message.text })
       if (prepared) prepared.fields = []
     } else {
       const result = this.#result ?? this.#startResult()
       result.addCommandComplete(message)
       if (prepared) prepared.fields ??= copy(result.fields)
       if (this.#parserError) statement.record('error', this.#parserError.error)
-      else statement.record('result', result)
+      else this.#succeed(statement, result)
     }
     this.#result = this.#parserError = undefined
     this.#index++
@@ -123,12 +124,17 @@ export class Batch {
   handleError(error: unknown): void {
     this.callback()
     this.current.record('error', this.#prepared?.[this.#index]?.fields ? this.#failedPrepared(error) : error)
-    this.#exchange.finished(error)
+    this.#finished(error)
   }
 
   handleReadyForQuery(): void {
     this.callback()
-    this.#exchange.finished()
+    this.#finished()
+  }
+
+  #succeed(statement: Statement, result: unknown): void {
+    if (statement.commits) statement.recordCommitted(result)
+    else statement.record('result', result)
   }
 
   #writeAll(protocol: Protocol): void {
@@ -165,7 +171,7 @@ export class Batch {
 
   #startResult(described?: pg.FieldDef[]): Result {
     const { config } = this.current
-    const result = new Result(config?.rowMode, config?.types ?? this.#client._types)
+    const result = new Result(config?.rowMode, config?.types ?? typesOf(this.#client))
     const remembered = this.#prepared?.[this.#index]?.fields
     const fields = described ?? (remembered?.length ? copy(remembered) : undefined)
     try {
@@ -178,12 +184,16 @@ export class Batch {
 
   #failedPrepared(error: unknown): unknown {
     if (!isServerError(error)) return error
-    const lost = error.code === '26000' && error.routine === 'FetchPreparedStatement'
-    this.stale = lost || isStale(error)
+    // A function that the statement calls can raise the same errors, and by then it may have had effects.
+    const beforeRunning = this.bound <= this.#index
+    const lost = beforeRunning && error.code === '26000' && error.routine === 'FetchPreparedStatement'
+    // The server reports a parameter's type that has been dropped as an internal error.
+    this.stale = lost || (beforeRunning && (isStale(error) || error.code === 'XX000'))
     // One change to a table outdates many statements: starting afresh fails a connection only once.
     if (this.stale) this.#cache!.clear()
     // The parameter types were fixed when it was parsed, and may be what no longer fits.
-    else if (/^(42|22)/.test(error.code)) this.#cache!.evict(this.#prepared![this.#index]!.key)
+    else if ((beforeRunning ? /^(42|22|23)/ : /^(42|22)/).test(error.code))
+      this.#cache!.evict(this.#prepared![this.#index]!.key)
     if (!lost) return error
     return new PreparedStatementLost(
       'The server lost a prepared statement, after DISCARD ALL or behind a pooler such as PgBouncer in ' +
@@ -193,11 +203,12 @@ export class Batch {
   }
 }
 
-/** It may well come again, and its text alone decides how it is parsed and its rows described. */
-function isWorthPreparing({ config, encoded, scan, ours }: Statement, client: Client): boolean {
+/** Whether it may well come again, and its text alone decides how it is parsed and its rows described. */
+function isWorthPreparing({ config, encoded, scan, ours, recoverable }: Statement, client: Client): boolean {
   const { verb } = scan.commands[0]!
-  // Never what ends a transaction or undoes a savepoint: that must work whatever the server has lost.
-  if (ours && scan.hasControl) return verb === 'begin' || verb === 'savepoint' || verb === 'release'
+  // What ends a transaction or undoes a savepoint must work whatever the server has lost.
+  if (ours && scan.hasControl)
+    return recoverable || verb === 'begin' || verb === 'savepoint' || verb === 'release'
   if (!encoded?.length || client.binary || verb === 'declare') return false
   return !config || !(config.name || config.binary)
 }

@@ -1,20 +1,20 @@
-import { sendCancel } from './cancel.js'
-import type { Client } from './driver.js'
+import { startTimer, type Timer } from '../timers.js'
+import { sendCancel, type CancelTarget } from './cancel.js'
 
 /** The server ignores a cancel that arrives between two statements of a batch, or ahead of the first. */
 const REPEAT_MILLIS = 50
 
 /** Keeps cancelling what one client runs until told to stop, with one request under way at a time. */
 export class Canceller {
-  readonly #client: Client
+  readonly #target: CancelTarget
   readonly #timeoutMillis: number
   readonly #answered: (delivered: boolean) => void
   #state: 'idle' | 'sending' | 'sending the last' | 'pausing' = 'idle'
   /** Set only while pausing. Even a spent timer keeps the session that it was made in alive. */
-  #pause: NodeJS.Timeout | undefined
+  #pause: Timer | undefined
 
-  constructor(client: Client, timeoutMillis: number, answered: (delivered: boolean) => void) {
-    this.#client = client
+  constructor(target: CancelTarget, timeoutMillis: number, answered: (delivered: boolean) => void) {
+    this.#target = target
     this.#timeoutMillis = timeoutMillis
     this.#answered = answered
   }
@@ -28,7 +28,7 @@ export class Canceller {
     if (this.#state === 'idle') this.#send()
   }
 
-  /** One request and no more. */
+  /** Sends one request and no more. */
   once(): void {
     if (this.#state === 'pausing') this.stop()
     this.start()
@@ -37,7 +37,7 @@ export class Canceller {
 
   stop(): void {
     if (this.#state === 'idle') return
-    clearTimeout(this.#pause)
+    this.#pause?.clear()
     this.#pause = undefined
     this.#state = this.underWay ? 'sending the last' : 'idle'
   }
@@ -45,9 +45,9 @@ export class Canceller {
   #send(): void {
     this.#state = 'sending'
     this.#pause = undefined
-    sendCancel(this.#client, this.#timeoutMillis, (delivered) => {
+    sendCancel(this.#target, this.#timeoutMillis, (delivered) => {
       this.#state = this.#state === 'sending' && delivered ? 'pausing' : 'idle'
-      if (this.#state === 'pausing') this.#pause = setTimeout(() => this.#send(), REPEAT_MILLIS)
+      if (this.#state === 'pausing') this.#pause = startTimer(() => this.#send(), REPEAT_MILLIS)
       this.#answered(delivered)
     })
   }

@@ -1,5 +1,6 @@
-import type { Exchange } from './batch.js'
-import { isPgClient, protocolOf, type Client } from './driver.js'
+import { isPromise } from '../errors.js'
+import { nextTick } from '../timers.js'
+import { isPgClient, protocolOf, type Client } from './pg-private.js'
 import type { Statement } from './statement.js'
 
 /** The plainest form that carries the statement, since a custom connection may know no other. */
@@ -12,24 +13,23 @@ function argumentsFor(client: Client, { text, values, encoded, config }: Stateme
   return [{ text: config.text, values: sent, ...options }]
 }
 
-/** Sends one statement through the client's own `query`. `exchange` hears once, and never synchronously. */
-export function sendSingle(client: Client, statement: Statement, exchange: Exchange): void {
+/** Sends one statement through the client's own `query`. `finished` is called once, and never synchronously. */
+export function sendSingle(client: Client, statement: Statement, finished: (error?: unknown) => void): void {
   let state: 'calling' | 'waiting' | 'answered' = 'calling'
   const answer = (error: unknown, result?: unknown): void => {
-    if (state === 'calling') return process.nextTick(answer, error, result)
+    if (state === 'calling') return nextTick(answer, error, result)
     if (state === 'answered') return
     state = 'answered'
     if (!error && statement.answer === 'none') statement.record('result', result)
-    exchange.finished(error || undefined)
+    finished(error || undefined)
   }
 
   try {
     if (!statement.streamer) {
       const returned = client.query(...argumentsFor(client, statement), answer)
-      if (returned instanceof Promise) returned.then((result) => answer(undefined, result), answer)
+      if (isPromise(returned)) returned.then((result) => answer(undefined, result), answer)
     } else if (protocolOf(client)) {
-      statement.streamer.start({ finished: answer })
-      client.query(statement.streamer.submittable)
+      statement.streamer.submit(client, answer)
     } else {
       throw new TypeError(
         "COPY streams, describe() and Submittables need pg's JavaScript client, and this source has another",

@@ -1,9 +1,10 @@
 import type pg from 'pg'
-import utils from 'pg/lib/utils.js'
 import type { DiagnosticsEvents } from '../diagnostics.js'
 import { trace } from '../diagnostics.js'
+import { isError } from '../errors.js'
 import { scan, type Scan } from '../scanner/scan.js'
 import type { Encoded } from './messages.js'
+import { encodeValue } from './pg-private.js'
 import type { Streamer } from './streamer.js'
 
 /** A query config, with the fields that `pg` reads but does not declare. */
@@ -15,6 +16,9 @@ export interface Config extends pg.QueryConfig<unknown[]> {
   queryMode?: 'extended'
   query_timeout?: number
 }
+
+/** The protocol counts a statement's parameters in 16 bits. */
+const MAX_PARAMETERS = 65_535
 
 /** Hears the notices that a statement raises. */
 export type Listener = (event: 'notice' | 'notification', message: unknown) => void
@@ -40,12 +44,21 @@ export class Statement {
   parsedUnder = ''
   /** When it began to wait for its turn in a transaction. */
   since = 0
+  /** Whether it is a borrower's, on a connection where the borrower may begin and end transactions. */
+  mayControl = false
+  /** Whether it is a control statement whose sender can recover if the server has lost its prepared copy. */
+  recoverable = false
+  /** Whether it has been handed to a client. */
+  sent = false
+  /** Set beside an error that does not show whether the server ran the statement to its end. */
+  mayHaveRun = false
 
   /** `'none'` also after the server skipped it because of an error before it. */
   answer: 'none' | 'result' | 'error' = 'none'
   /** The result or the error. */
   outcome: unknown
 
+  #committed = false
   #aborted: { reason: unknown } | undefined
   #resolve: ((result: never) => void) | undefined
   #reject: ((error: unknown) => void) | undefined
@@ -54,20 +67,31 @@ export class Statement {
     this.text = text
     this.scan = scan(text)
     this.values = values
-    this.encoded = values?.map(utils.prepareValue)
+    this.encoded = values?.map(encodeValue)
     this.config = config
   }
 
   /** Reads the arguments of `query()`. Throws if they are malformed or a value cannot be serialised. */
   static from(query: unknown, values?: unknown): Statement {
-    const config = typeof query === 'string' ? undefined : (query as Config | null | undefined)
+    if (Array.isArray(query) && 'raw' in query) {
+      throw new TypeError(
+        'A query method is not a template tag. Pass it the sql tag: db.one(sql`SELECT ...`)',
+      )
+    }
+    const config = typeof query === 'object' && query !== null ? copyConfig(query as Config) : undefined
     const text = config ? (config.text ?? (typeof config.name === 'string' ? '' : undefined)) : query
     if (typeof text !== 'string') {
       throw new TypeError('A query must be a string, or an object with its text or its name')
     }
     const given = values ?? config?.values ?? undefined
     if (given !== undefined && !Array.isArray(given)) throw new TypeError('Query values must be an array')
-    return new Statement(text, given as unknown[] | undefined, config ?? undefined)
+    if (given && given.length > MAX_PARAMETERS) {
+      throw new RangeError(
+        `The query has ${given.length} parameters, and PostgreSQL takes at most 65,535. ` +
+          'Send fewer rows at a time, or pass one array for each column to unnest().',
+      )
+    }
+    return new Statement(text, given as unknown[] | undefined, config)
   }
 
   static control(text: string, values?: unknown[]): Statement {
@@ -81,9 +105,25 @@ export class Statement {
     return this.streamer !== undefined || this.scan.hasCopy
   }
 
+  /** Whether its last command makes a transaction's work durable, or settles a prepared transaction. */
+  get commits(): boolean {
+    const last = this.scan.hasControl ? this.scan.commands.at(-1)! : undefined
+    const kind = last?.control?.kind
+    return kind === 'commit' || (kind === 'other' && /^(commit|end|prepare|rollback)$/.test(last!.verb))
+  }
+
+  /** A later answer replaces an earlier one, since a statement can still fail at its implicit commit. */
   record(answer: 'result' | 'error' | 'none', outcome?: unknown): void {
+    if (this.#committed && answer === 'error') return
+    this.#committed = false
     this.answer = answer
     this.outcome = outcome
+  }
+
+  /** Records the result of a statement that the server has committed. No later error replaces it. */
+  recordCommitted(result: unknown): void {
+    this.record('result', result)
+    this.#committed = true
   }
 
   /** Call it once, before the statement is sent. */
@@ -135,6 +175,16 @@ export class Statement {
   }
 }
 
+/** The caller may change its config after the call, and what is sent must be what was scanned. */
+function copyConfig(given: Config): Config {
+  const { text, values, name, rowMode, types, binary, rows, portal, queryMode, query_timeout } = given
+  // In a protocol message, what follows a NUL in a name would be read as the statement's text.
+  if (name?.includes?.('\0') || portal?.includes?.('\0')) {
+    throw new TypeError("A query's name and portal cannot hold a NUL character")
+  }
+  return { text, values, name, rowMode, types, binary, rows, portal, queryMode, query_timeout }
+}
+
 /**
  * An error from the socket has a stack that ends there. Once the caller's promise follows this one,
  * V8 can trace through it to the `await`. Statements that succeed pay nothing for it.
@@ -142,7 +192,6 @@ export class Statement {
 export async function rejectWithCallerStack(error: unknown): Promise<never> {
   await Promise.resolve()
   await Promise.resolve()
-  if (error instanceof Error && Object.isExtensible(error))
-    Error.captureStackTrace(error, rejectWithCallerStack)
+  if (isError(error) && Object.isExtensible(error)) Error.captureStackTrace(error, rejectWithCallerStack)
   throw error
 }

@@ -8,12 +8,13 @@ export function statusOf(letter: string | null | undefined): Status {
   return letter === 'T' ? 'in transaction' : letter === 'E' ? 'failed' : 'idle'
 }
 
-/** For a client that tells us nothing but the error: a system error, or SQLSTATE classes 08 and 57P. */
+/** Whether the error ends the connection. It is asked where a client tells us nothing but the error. */
 export function isFatal(error: unknown): boolean {
+  if ((error as { severity?: unknown } | undefined)?.severity === 'FATAL') return true
   return /^(08...|57P..|E[A-Z]{4,})$/.test(codeOf(error) ?? '')
 }
 
-/** For a client that does not show the server's status. In doubt, a transaction is open and failed. */
+/** Works the status out for a client that does not show it. In doubt, a transaction is open and failed. */
 export function inferStatus(before: Status, { scan, answer }: Statement): Status {
   let status = before
   for (const { control } of scan.commands) {

@@ -1,11 +1,12 @@
-import type { Exchange } from './batch.js'
-import type { Protocol } from './driver.js'
+import { nextTick } from '../timers.js'
+import { hasReadTimeout, type Client, type Protocol } from './pg-private.js'
 
 type Method = (...args: unknown[]) => unknown
 
 /** A `pg` Submittable: pg-cursor, pg-query-stream, pg-copy-streams, `pg.Query` and their like. */
 export interface Submittable {
   text?: string
+  name?: string
   cursor?: Submittable
   callback?: Method
   submit: Method
@@ -18,6 +19,10 @@ export interface Submittable {
 
 export function isSubmittable(query: unknown): query is Submittable {
   return typeof (query as Partial<Submittable> | null | undefined)?.submit === 'function'
+}
+
+export function textOf(submittable: Submittable): string {
+  return submittable.text ?? submittable.cursor?.text ?? ''
 }
 
 /** Runs a function in the async context of whoever made the Submittable. */
@@ -37,7 +42,10 @@ export class Streamer {
   #state: 'waiting' | 'running' | 'finishing' | 'told of an error' | 'over' = 'waiting'
   #interruption: { reason: unknown } | undefined
   #protocol: Protocol | undefined
-  #exchange: Exchange | undefined
+  #finished: ((error?: unknown) => void) | undefined
+  #stopReadTimer: (() => void) | undefined
+  /** Set once the server has committed the statement. An error that follows is not the Submittable's. */
+  committed = false
   /** Called each time the server has delivered a page of rows. */
   onProgress: (() => void) | undefined
 
@@ -52,10 +60,10 @@ export class Streamer {
       return submit(protocol)
     })
     submittable.handleError = (error): void => {
-      this.#tell(error)
-      this.#exchange?.finished(error)
+      if (!this.committed) this.#tell(error)
+      this.#finished?.(error)
     }
-    submittable.handleReadyForQuery = (): void => this.#exchange?.finished()
+    submittable.handleReadyForQuery = (): void => this.#finished?.()
     this.#wrap('emit', (emit, args) => emit(...args))
     for (const name of ['handlePortalSuspended', 'handleCommandComplete', 'handleEmptyQuery']) {
       this.#wrap(name, (handle, args) => {
@@ -78,10 +86,22 @@ export class Streamer {
     return this.#state === 'running' || this.#state === 'finishing'
   }
 
-  /** Call it just before the Submittable is handed to `pg`. */
-  start(exchange: Exchange): void {
-    this.#exchange = exchange
+  /** Hands the Submittable to `pg`. `finished` is called when `pg` is done with it. */
+  submit(client: Client, finished: (error?: unknown) => void): void {
+    const { submittable } = this
+    this.#finished = finished
     if (this.#state === 'waiting') this.#state = 'running'
+    if (!hasReadTimeout(client, submittable)) return void client.query(submittable)
+
+    // `pg` stops its `query_timeout` timer only when the callback is called, which many streams never do.
+    let callback = submittable.callback
+    submittable.callback = (...args): unknown => callback?.(...args)
+    client.query(submittable)
+    const stopTimer = submittable.callback
+    this.#stopReadTimer = (): void => {
+      callback = undefined
+      stopTimer()
+    }
   }
 
   /** Makes a Submittable that waits for its consumer give the connection up. */
@@ -119,6 +139,7 @@ export class Streamer {
 
   #end(): void {
     this.#state = 'over'
+    this.#stopReadTimer?.()
     for (const closer of this.#closers.splice(0)) closer()
   }
 
@@ -144,7 +165,7 @@ export class Streamer {
         else finish()
       })
       if (typeof callback !== 'function') return closed
-      void closed.then(() => process.nextTick(callback))
+      void closed.then(() => nextTick(callback as () => void))
       return undefined
     }
   }

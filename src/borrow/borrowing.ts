@@ -1,22 +1,37 @@
-import { ConnectionReleased, type ConnectionLeak } from '../errors.js'
-import { PATIENCE_MILLIS, type Link } from '../wire/connection.js'
+import { codeOf, ConnectionReleased, isServerError, type ConnectionLeak } from '../errors.js'
+import { PATIENCE_MILLIS, type Connection } from '../wire/connection.js'
+import { protocolOf } from '../wire/pg-private.js'
 import type { Statement } from '../wire/statement.js'
 import { Queue, type Place } from '../queue.js'
-import { BorrowedClient, type Route } from './borrowed-client.js'
+import { BorrowedClient, type ClientBackend } from './borrowed-client.js'
 import { LeakWatch, type Usage } from './leak-watch.js'
-import { announce, type Member, type Scope } from '../session/scope.js'
-import type { Session } from '../session/session.js'
+import { announce, type Scope } from '../session/scope.js'
+import type { Session, Work } from '../session/session.js'
 import { Block } from '../atomic/block.js'
-import type { Keeper } from './manual.js'
+import type { BlockKeeper } from './manual.js'
 import { OwnTransaction } from './own-transaction.js'
+
+/**
+ * The application, or a library that it uses, may leave state on the connection: a role, a setting or an
+ * advisory lock. Our own cursors and COPY streams leave none.
+ */
+export type Borrower = 'application' | 'ours'
+
+/** The server ran nothing, because the transaction had failed. */
+const IN_FAILED_TRANSACTION = '25P02'
+const CANCELLED = '57014'
 
 /**
  * A borrowed connection's life: it orders the borrower's statements, acts out their transaction control
  * and watches for a leak.
  *
  *     lent -> returning (its last statements run) -> over
+ *
+ * A borrower cleans up before it releases the connection. From its first statement it therefore counts among
+ * the `unfinishedBorrowers` of the lease's holder, and it stops counting only if it got to finish. Otherwise
+ * the connection is closed when the lease ends.
  */
-export abstract class Loan implements Route, Member, Usage, Keeper {
+export abstract class Borrowing implements ClientBackend, Work, Usage, BlockKeeper {
   readonly client = new BorrowedClient(this)
   protected readonly session: Session
   protected readonly own = new OwnTransaction(this)
@@ -25,17 +40,26 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
 
   readonly #leaks = new LeakWatch(this)
   readonly #calls = new Queue<{ statement: Statement; scope: Scope }>()
-  /** Things that others may be waiting for. One that holds none cannot leak, released or not. */
+  /** How many things it holds that others may be waiting for. With none it cannot leak, released or not. */
   #holds = 0
-  #membership: Place<Member> | undefined
+  #work: Place<Work> | undefined
+  readonly #borrower: Borrower
+  #countedAsUnfinished = false
+  /** Whether the server may have run a statement of the borrower's. */
+  #used = false
+  /** Whether the borrower was kept from finishing, or said that it could not. */
+  #cutShort = false
+  #showsMembers = false
   /** Why it was taken away, until the borrower releases it too. */
   #revoked: { reason: unknown } | undefined
 
-  constructor(session: Session) {
+  constructor(session: Session, borrower: Borrower) {
     this.session = session
+    this.#borrower = borrower
   }
 
-  abstract get link(): Link | undefined
+  abstract get connection(): Connection | undefined
+  protected abstract get holder(): { unfinishedBorrowers: number }
   abstract abort(reason: unknown): Promise<unknown> | undefined
   /** Where a statement that is issued now belongs, apart from the borrower's own transaction. */
   protected abstract scope(): Scope
@@ -43,10 +67,10 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
   protected abstract giveBack(): void
   protected abstract takeBack(error: ConnectionLeak): void
 
-  get status(): Link['status'] {
+  get status(): Connection['status'] {
     const scope = this.own.innermost ?? this.scope()
     if (scope instanceof Block) return scope.failure ? 'failed' : 'in transaction'
-    return this.link?.status ?? 'idle'
+    return this.connection?.status ?? 'idle'
   }
 
   query(statement: Statement): Promise<unknown> {
@@ -61,19 +85,24 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
     this.#dispatch()
     return result.then(
       (value) => {
+        this.#used = true
         this.#finished(statement)
         return value
       },
       (error) => {
+        const neverRan = !statement.sent || codeOf(error) === IN_FAILED_TRANSACTION
+        this.#used ||= !neverRan || statement.scan.commands.length > 1
+        this.#cutShort ||= neverRan || !isServerError(error) || error.code === CANCELLED
         this.#finished(statement)
         throw error
       },
     )
   }
 
-  release(_error?: unknown): void {
+  release(error?: unknown): void {
     this.#revoked = undefined
     if (this.state !== 'lent') return
+    if (error) this.#cutShort = true
     this.state = 'returning'
     for (const { streamer } of [...this.running, ...this.#calls.toArray().map((call) => call.statement)]) {
       if (!streamer) continue
@@ -85,14 +114,14 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
 
   hold(): void {
     if (this.#holds++ > 0) return
-    this.#membership = this.session.addMember(this)
+    this.#work = this.session.addWork(this)
     if (this.session.state === 'ended') this.#watchForLeak()
   }
 
   letGo(): void {
     if (--this.#holds > 0) return
     this.#leaks.disarm()
-    this.session.removeMember(this.#membership)
+    this.session.removeWork(this.#work)
   }
 
   holdsUpParent(): void {
@@ -104,24 +133,27 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
   }
 
   isBusy(): boolean {
-    return !this.link ? this.running.size > 0 : [...this.running].some((statement) => !statement.streamer)
+    return !this.connection
+      ? this.running.size > 0
+      : [...this.running].some((statement) => !statement.streamer)
   }
 
   traffic(): number {
-    const socket = this.link?.client.connection?.stream
+    const socket = this.connection && protocolOf(this.connection.client)?.stream
     return socket ? socket.bytesRead + socket.bytesWritten : 0
   }
 
   leaked(error: ConnectionLeak): void {
     if (this.#holds === 0 || this.state === 'over') return
     this.takeBack(error)
-    this.session.runtime.report(error)
+    this.session.resources.report(error)
   }
 
   /** Refuses what has not been sent, and gives the connection back when the rest has ended. */
   protected revoke(reason: unknown): void {
     if (this.state === 'over') return
     if (this.state === 'lent') this.#revoked = { reason }
+    if (this.state === 'lent' || this.#calls.size > 0) this.#cutShort = true
     this.state = 'returning'
     for (let call; (call = this.#calls.shift());) call.statement.fail(reason)
     this.#dispatch()
@@ -133,6 +165,13 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
       statement.settle()
     }
     this.own.run(statement, scope).then(answer('result'), answer('error'))
+  }
+
+  /** Has the borrowed client show the plain members of the real one, once there is one. */
+  protected showMembers(): void {
+    if (this.#showsMembers || this.#borrower === 'ours' || !this.connection) return
+    this.#showsMembers = true
+    BorrowedClient.showMembers(this.client, this.connection.client)
   }
 
   protected usedJustNow(): void {
@@ -150,22 +189,30 @@ export abstract class Loan implements Route, Member, Usage, Keeper {
       }
       this.#calls.shift()
       this.running.add(statement)
+      if (this.#borrower === 'application') this.#countAsUnfinished(true)
       this.send(statement, scope)
     }
     if (this.state !== 'returning' || this.running.size > 0) return
     this.state = 'over'
+    if (!this.#used || !this.#cutShort) this.#countAsUnfinished(false)
     if (this.own.innermost) void this.own.close().then(() => this.giveBack())
     else this.giveBack()
   }
 
+  #countAsUnfinished(counted: boolean): void {
+    this.holder.unfinishedBorrowers += Number(counted) - Number(this.#countedAsUnfinished)
+    this.#countedAsUnfinished = counted
+  }
+
   #finished(statement: Statement): void {
+    this.showMembers()
     this.running.delete(statement)
     this.usedJustNow()
     this.#dispatch()
   }
 
   #watchForLeak(): void {
-    this.#leaks.arm(this.session.runtime.options.leakTimeoutMillis)
+    this.#leaks.arm(this.session.resources.options.leakTimeoutMillis)
   }
 }
 

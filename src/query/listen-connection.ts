@@ -1,6 +1,6 @@
-import { Connection } from '../wire/connection.js'
-import type { Client } from '../wire/driver.js'
-import type { CustomConnection, Supplier } from '../pool/source.js'
+import { ClientConnection } from '../wire/client-connection.js'
+import type { Client } from '../wire/pg-private.js'
+import type { CustomConnection, OpenSource } from '../pool/source.js'
 import { Statement } from '../wire/statement.js'
 import { quoteName } from './sql.js'
 
@@ -10,14 +10,14 @@ export interface ListenEvents {
 }
 
 /** One connection that listens. Use it for one thing at a time. */
-export class ListenLink {
+export class ListenConnection {
   readonly channels = new Set<string>()
-  readonly #connection: Connection
+  readonly #connection: ClientConnection
   readonly #given: CustomConnection
 
   private constructor(given: CustomConnection, events: ListenEvents) {
     this.#given = given
-    this.#connection = new Connection(given.connection)
+    this.#connection = new ClientConnection(given.connection)
     this.#connection.watcher = {
       lost: (error): void => events.lost(error),
       heard(event, message): void {
@@ -28,15 +28,19 @@ export class ListenLink {
   }
 
   /** A source cannot be told to stop connecting, so what it gives after `signal` has fired is given back. */
-  static async open(supplier: Supplier, events: ListenEvents, signal: AbortSignal): Promise<ListenLink> {
+  static async open(
+    source: OpenSource,
+    events: ListenEvents,
+    signal: AbortSignal,
+  ): Promise<ListenConnection> {
     const given = await new Promise<CustomConnection>((resolve, reject) => {
       signal.addEventListener('abort', () => reject(signal.reason))
-      supplier
+      source
         .openAside()
         .then((opened) => (signal.aborted ? opened.release() : resolve(opened)))
         .catch(reject)
     })
-    if ((given.connection as Client).on) return new ListenLink(given, events)
+    if ((given.connection as Client).on) return new ListenConnection(given, events)
     await given.release()
     throw new TypeError(
       'listen: the source gives connections that emit no events. Set the option listenSource.',
@@ -59,7 +63,7 @@ export class ListenLink {
     for (const channel of dropped) this.channels.delete(channel)
   }
 
-  /** A link that has gone silent is lost by the time this rejects. */
+  /** A connection that has gone silent is lost by the time this rejects. */
   ping(): Promise<void> {
     return this.#run('-- ping')
   }

@@ -1,20 +1,21 @@
-import { Line } from '../atomic/line.js'
+import { TransactionConnection } from '../atomic/transaction-connection.js'
 import { TransactionClosed } from '../errors.js'
-import type { Link, Status, Watcher } from '../wire/connection.js'
-import type { Client } from '../wire/driver.js'
+import type { Connection, Watcher } from '../wire/connection.js'
+import type { Client } from '../wire/pg-private.js'
 import type { Statement } from '../wire/statement.js'
+import type { Status } from '../wire/status.js'
 import type { Command } from '../scanner/scan.js'
 import type { Lease } from '../session/lease.js'
 import { BEGIN, execute, FAIL, SAVEPOINT, UNDO } from './sandbox-sql.js'
 
 /** The sandbox's one real connection, as its stand-ins use it. */
 export interface Shared {
-  readonly real: Link
-  /** Resolves when `link` may send. Rejects if it waits too long or `signal` fires. */
-  enter(link: SandboxLink, signal?: AbortSignal): Promise<void>
-  leave(link: SandboxLink): void
-  /** The SQL that keeps the work of `link`. */
-  commitText(link: SandboxLink): string
+  readonly real: Connection
+  /** Resolves when `connection` may send. Rejects if it waits too long or `signal` fires. */
+  enter(connection: SandboxConnection, signal?: AbortSignal): Promise<void>
+  leave(connection: SandboxConnection): void
+  /** The SQL that keeps the work of `connection`. */
+  commitText(connection: SandboxConnection): string
 }
 
 const DECLARES_CURSOR = /^DECLARE (pg_ambient_cursor_\d+) /
@@ -27,7 +28,7 @@ const SETS_FOR_GOOD =
  * The transaction that `db.cursor` begins for itself is the exception: each of its statements is a savepoint,
  * so that others get their turn between batches, and nothing of theirs is undone with it.
  */
-export class SandboxLink implements Link {
+export class SandboxConnection implements Connection {
   readonly id: number
   readonly client: Client
   readonly batches = false
@@ -66,7 +67,7 @@ export class SandboxLink implements Link {
   send(statements: Statement[], done: () => void): void {
     const sending = (this.#sending = new AbortController())
     if (this.lost) sending.abort(this.lost)
-    if (this.status === 'idle' && !(this.lease.borrower instanceof Line)) {
+    if (this.status === 'idle' && !(this.lease.holder instanceof TransactionConnection)) {
       this.#cursor = DECLARES_CURSOR.exec(statements.at(-1)!.text)?.[1]
     }
     void this.#runAll(statements, sending.signal).then(() => {

@@ -1,0 +1,74 @@
+import type { Lender } from '../pool/request.js'
+import type { Place } from '../queue.js'
+import type { Lease } from '../session/lease.js'
+import { LoneStatement } from '../session/lone-statement.js'
+import type { OuterScope } from '../session/scope.js'
+import { now } from '../timers.js'
+import { Statement } from '../wire/statement.js'
+import type { ReadHistory, ReadRecord } from './read-history.js'
+
+/** The Database's shared reads, as one of them sees them. */
+export interface ReadLender extends Lender {
+  readonly history: ReadHistory
+  /** Sends `read` together with reads that are waiting, if there are any. Tells whether it did. */
+  sendTogether(read: Read, lease: Lease): boolean
+}
+
+const READ_ONLY = { readOnly: true }
+
+/** A lone SELECT. If it gets a connection it takes waiting reads along, and while it waits it may be taken along. */
+export class Read extends LoneStatement {
+  /** Its place among the reads that wait for the pool. */
+  place: Place<Read> | undefined
+  /** Set while it is part of a shared write. */
+  record: ReadRecord | undefined
+  /** How many more shared writes it may be a part of. Others' errors must not keep it from running for ever. */
+  sharesLeft = 2
+  /** Whether it has waited its turn once already. */
+  sentBefore = false
+  readonly #lender: ReadLender
+
+  constructor(scope: OuterScope, statement: Statement, lender: ReadLender) {
+    super(scope, statement)
+    this.#lender = lender
+  }
+
+  override granted(lease: Lease): void {
+    this.lease = lease
+    // With a record, it is being taken along by the read that holds the connection.
+    if (!this.record && !this.#lender.sendTogether(this, lease)) super.granted(lease)
+  }
+
+  /** A cancel would hit the others too, and the write is cancelled anyway if it takes long. */
+  override abort(reason: unknown): undefined {
+    if (this.record) this.statement.fail(reason)
+    else super.abort(reason)
+  }
+
+  /** The read-only transaction that it runs in as part of a shared write. */
+  transaction(): Statement[] {
+    const { statement } = this
+    const { settings } = this.scope
+    const statements = settings
+      ? settings.around(statement, settings.modesWith(READ_ONLY))
+      : [Statement.control('BEGIN READ ONLY'), statement, Statement.control('COMMIT')]
+    statements.at(-1)!.recoverable = true
+    return statements
+  }
+
+  /** Gives its share of the connection back, and tells the caller the answer or waits to be sent again. */
+  leaveWrite(again: boolean): void {
+    this.record = undefined
+    this.readOnly = false
+    this.lease!.release()
+    if (!again) return this.finish()
+    this.statement.record('none')
+    this.sentBefore = true
+    this.start(this.#lender)
+  }
+
+  protected override answered({ grantedAt }: Lease): void {
+    const { text, answer } = this.statement
+    if (answer === 'result') this.#lender.history.ranAlone(text, now() - grantedAt)
+  }
+}
