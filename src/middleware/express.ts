@@ -1,15 +1,22 @@
+import type { IncomingMessage } from 'node:http'
 import type { NextFunction, Request, RequestHandler } from 'express'
 import type { Database } from '../types.js'
+import { asExpressError, guardExpressRequest, guardTransaction } from './internals/express-layers.js'
 import {
   checkHandler,
+  checkIdentify,
   sessionOptions,
   transactionOptions,
+  type Identify,
   type PerRequest,
   type RequestSessionOptions,
   type RequestTransactionOptions,
-} from './options.js'
-import { runRequestSession } from './request-session.js'
-import { RequestTransaction, toError } from './request-transaction.js'
+} from './lifecycle/options.js'
+import { runRequestAs, type Continuation } from './lifecycle/request-identity.js'
+import { runRequestSession } from './lifecycle/request-session.js'
+import { RequestTransaction } from './lifecycle/request-transaction.js'
+import { scopeOf } from './lifecycle/steps.js'
+import { nodeExchange } from './node/exchange.js'
 
 export type { RequestSessionOptions, RequestTransactionOptions }
 
@@ -22,10 +29,21 @@ export type { RequestSessionOptions, RequestTransactionOptions }
 export function session(db: Database, options?: PerRequest<Request, RequestSessionOptions>): RequestHandler {
   const optionsFor = sessionOptions(db, options)
   return function ambientSession(req, res, next): void {
-    runRequestSession(db, req, res, optionsFor(req), {
-      handle: () => next(),
-      refuse: (error) => next(asExpressError(error)),
-    })
+    runRequestSession(db, nodeExchange(req, res), optionsFor(req), restOf(db, req, next))
+  }
+}
+
+/**
+ * Middleware that runs the rest of the request as the identity that `identify` gives. `identify` runs in the
+ * request's session, so it may query.
+ *
+ * @example
+ * app.use(runAs(db, async (req) => ({ settings: { 'app.tenant': await logIn(req) } })))
+ */
+export function runAs(db: Database, identify: Identify<Request>): RequestHandler {
+  checkIdentify(db, identify)
+  return function ambientIdentity(req, _res, next): void {
+    runRequestAs(db, req, () => identify(req), restOf(db, req, next))
   }
 }
 
@@ -53,24 +71,32 @@ export function transactional<
   const optionsFor = transactionOptions(db, options)
   checkHandler(handler)
   return function ambientTransaction(req, res, next): void {
-    const routerNext = req.next
+    guard(db, req, next)
+    const { next: routerNext, url, baseUrl, params } = req
     let skip: 'route' | 'router' | undefined
+    let hasCalledNext = false
 
     function leave(signal: unknown): void {
       req.next = routerNext
+      // A router that answered has not put the path back, and error handlers are matched against it.
+      if (!hasCalledNext) Object.assign(req, { url, baseUrl, params })
       next(signal)
     }
 
-    RequestTransaction.run(db, req, res, optionsFor(req), {
+    RequestTransaction.run(db, nodeExchange(req, res), optionsFor(req), {
       handle(transaction): void {
         const done: NextFunction = (signal?: unknown) => {
+          hasCalledNext = true
           if (signal === 'route' || signal === 'router') skip = signal
-          else if (signal) return transaction.fail(signal)
+          else if (signal) return transaction.fail(signal, 'reported')
           transaction.pass()
         }
         // `res.render`, `res.sendFile` and `res.format` report their errors here.
         req.next = done
-        Promise.resolve(handler(req, res, done)).catch((error: unknown) => transaction.fail(error))
+        guardTransaction(req, handler, { transaction, onGiveUp: () => (req.next = routerNext) })
+        const result = Promise.resolve(handler(req, res, done))
+        transaction.handler.watch(result)
+        result.catch((error: unknown) => transaction.fail(error))
       },
       proceed: () => leave(skip),
       report: (error) => leave(asExpressError(error)),
@@ -78,7 +104,11 @@ export function transactional<
   }
 }
 
-/** Error handlers get what was thrown, unless `next` would not take it for an error. */
-function asExpressError(thrown: unknown): unknown {
-  return !thrown || thrown === 'route' || thrown === 'router' ? toError(thrown) : thrown
+function guard(db: Database, req: IncomingMessage, next: NextFunction): void {
+  guardExpressRequest(req, next, scopeOf(db, req).currentTrack())
+}
+
+function restOf(db: Database, req: Request, next: NextFunction): Continuation {
+  guard(db, req, next)
+  return { proceed: () => next(), refuse: (error) => next(asExpressError(error)) }
 }

@@ -1,4 +1,3 @@
-import { STATUS_CODES } from 'node:http'
 import type {
   ContextConfigDefault,
   FastifyBaseLogger,
@@ -15,35 +14,35 @@ import type {
   RouteGenericInterface,
   RouteHandlerMethod,
 } from 'fastify'
-import { AmbientError } from '../errors.js'
 import type { Database } from '../types.js'
+import { placeOf, recordHookOrder } from './internals/fastify-hook-order.js'
+import { guardFastifyRoute, ownHooks, rollBackFirst } from './internals/fastify-hooks.js'
+import { abandon, callHandler, isPrivate, saveReply, withoutMessage } from './internals/fastify-reply.js'
+import { RequestState, states, type RouteTransaction } from './internals/fastify-request.js'
+import { toError } from './lifecycle/errors.js'
 import {
   checkHandler,
+  checkIdentify,
   sessionOptions,
   transactionOptions,
+  type Identify,
   type PerRequest,
   type RequestSessionOptions,
   type RequestTransactionOptions,
-} from './options.js'
-import { runRequestSession } from './request-session.js'
-import { RequestTransaction, toError } from './request-transaction.js'
+} from './lifecycle/options.js'
+import { runRequestAs, type Continuation } from './lifecycle/request-identity.js'
+import { runRequestSession } from './lifecycle/request-session.js'
+import { RequestTransaction } from './lifecycle/request-transaction.js'
+import { scopeOf } from './lifecycle/steps.js'
+import { nodeExchange } from './node/exchange.js'
 
 export type { RequestSessionOptions, RequestTransactionOptions }
 
-/** What the plugin's hooks and a route's transaction know of one request. */
-interface Exchange {
-  /** Tells the session that the handler has handed over its response. */
-  answered?: () => void
-  /** Set while a transaction is open: rolls it back, then lets Fastify go on handling the error. */
-  rollBack?: (error: unknown, resume: () => void) => void
-  /** An error message that is not for clients. */
-  privateMessage?: string
-}
+type Done = (error?: Error) => void
+type Hook = (request: FastifyRequest, reply: FastifyReply, done: Done) => void
 
 /** What `register` itself takes. */
 const FASTIFY_OPTIONS = ['prefix', 'logLevel', 'logSerializers']
-
-const exchanges = new WeakMap<FastifyRequest, Exchange>()
 
 /**
  * A Fastify plugin that gives each request a session of its own. It applies to the instance that registers
@@ -64,31 +63,14 @@ export function session(
         new TypeError(`session: pass "${misplaced}" to session(db, options), not to register()`),
       )
     }
-    app.addHook('onRequest', (request, reply, done) => {
-      const exchange: Exchange = {}
-      exchanges.set(request, exchange)
-      runRequestSession(db, request.raw, reply.raw, optionsFor(request), {
-        handle(answered): void {
-          exchange.answered = answered
-          done()
-        },
-        refuse: (error) => done(toError(error)),
-      })
-    })
-
-    app.addHook('onError', (request, _reply, error: Error, done) => {
-      const exchange = exchanges.get(request)
-      if (exchange && isPrivate(error)) exchange.privateMessage = error.message
-      if (exchange?.rollBack) exchange.rollBack(error, done)
-      else done()
-    })
-
-    app.addHook('onSend', (request, reply, payload, done) => {
-      const { answered, privateMessage } = exchanges.get(request) ?? {}
-      answered?.()
-      done(null, privateMessage ? withoutMessage(payload, privateMessage, reply.statusCode) : payload)
-    })
-
+    const onRequest: Hook = (request, reply, done) => {
+      const rest = restOf(db, onRequest, request, reply, done)
+      states.get(request)!.hasPlugin = true
+      runRequestSession(db, nodeExchange(request.raw, reply.raw), optionsFor(request), rest)
+    }
+    recordHookOrder(app)
+    app.addHook('onRegister', recordHookOrder)
+    app.addHook('onRequest', onRequest).addHook('onError', onError).addHook('onSend', onSend)
     registered()
   }
   return Object.assign(plugin, {
@@ -96,6 +78,24 @@ export function session(
     [Symbol.for('fastify.display-name')]: 'pg-ambient',
     [Symbol.for('plugin-meta')]: { name: 'pg-ambient' },
   })
+}
+
+/**
+ * A hook that runs the rest of the request as the identity that `identify` gives. Add it as a `preHandler` of an
+ * instance or a route. `identify` runs in the request's session, so it may query.
+ *
+ * @example
+ * app.addHook('preHandler', runAs(db, async (request) => ({ settings: { 'app.tenant': await logIn(request) } })))
+ */
+export function runAs<Request extends { raw: object } = FastifyRequest>(
+  db: Database,
+  identify: Identify<Request>,
+): (request: Request, reply: unknown, done: (error?: Error) => void) => void
+export function runAs(db: Database, identify: Identify<FastifyRequest>): Hook {
+  checkIdentify(db, identify)
+  return function ambientIdentity(request, reply, done): void {
+    runRequestAs(db, request.raw, () => identify(request), restOf(db, ambientIdentity, request, reply, done))
+  }
 }
 
 /**
@@ -131,25 +131,26 @@ export function transactional(
   const optionsFor = transactionOptions(db, options)
   checkHandler(handler)
   return function ambientTransaction(request, reply): void {
-    const exchange = exchanges.get(request)
-    if (!exchange) throw new TypeError('transactional: register the session plugin for this route')
-    const headersAtStart = structuredClone(reply.getHeaders())
-    let resume: (() => void) | undefined
+    const state = states.get(request)
+    if (!state?.hasPlugin) throw new TypeError('transactional: register the session plugin for this route')
+    const given = optionsFor(request)
+    let route: RouteTransaction | undefined
 
-    RequestTransaction.run(db, request.raw, reply.raw, optionsFor(request), {
+    RequestTransaction.run(db, nodeExchange(request.raw, reply.raw), given, {
       handle: (transaction): void => {
-        exchange.rollBack = (error, done): void => {
-          resume = done
-          transaction.fail(error)
-        }
-        send(reply, handler.call(this, request, reply), transaction)
+        const isReadOnly = Boolean(given.readOnly || given.replica)
+        state.route = route = { transaction, isReadOnly, hasAnswer: false, isOver: false }
+        callHandler(reply, route, () => handler.call(this, request, reply))
       },
-      forget(): void {
-        for (const name of Object.keys(reply.getHeaders())) reply.removeHeader(name)
-        reply.headers(headersAtStart)
+      proceed(): void {
+        const { afterCommit } = route!
+        Object.assign(route!, { isOver: true, afterCommit: undefined })
+        afterCommit?.()
       },
+      forget: saveReply(reply),
       report(error): void {
-        exchange.rollBack = undefined
+        const resume = route?.afterRollback
+        if (route) Object.assign(route, { isOver: true, afterCommit: undefined, afterRollback: undefined })
         if (resume) resume()
         else if (reply.sent || reply.raw.headersSent) abandon(reply, error)
         else reply.send(toError(error))
@@ -158,35 +159,40 @@ export function transactional(
   }
 }
 
-/**
- * Treats a handler's result as Fastify does, but inside the transaction, so that serializers, `onSend` hooks
- * and streams are part of it.
- */
-function send(reply: FastifyReply, result: unknown, transaction: RequestTransaction): void {
-  if (typeof (result as Partial<PromiseLike<unknown>> | null | undefined)?.then !== 'function') {
-    if (result !== undefined && !transaction.failed) reply.send(result)
-    return
+/** The rest of a request after `hook`, which is the session's or that of `runAs`. */
+function restOf(
+  db: Database,
+  hook: Hook,
+  request: FastifyRequest,
+  reply: FastifyReply,
+  done: Done,
+): Continuation {
+  const state = states.get(request) ?? new RequestState(scopeOf(db, request.raw), reply)
+  states.set(request, state)
+  guardFastifyRoute(request)
+  return {
+    proceed(inEarlierScope): void {
+      state.noteChange(placeOf(hook), inEarlierScope)
+      done()
+    },
+    refuse: (error) => done(toError(error)),
   }
-  Promise.resolve(result)
-    .then((payload) => {
-      if (transaction.failed) return
-      if (payload !== undefined || !(reply.sent || reply.raw.headersSent)) reply.send(payload)
-    })
-    .catch((error: unknown) => transaction.fail(error))
 }
 
-/** Fastify runs no error handler for a reply that was sent or hijacked. */
-function abandon(reply: FastifyReply, error: unknown): void {
-  reply.log.error({ err: error }, 'The request failed after its reply was sent')
-  if (!reply.raw.headersSent) reply.raw.end()
+function onError(request: FastifyRequest, reply: FastifyReply, error: Error, done: () => void): void {
+  const state = states.get(request)
+  if (state && isPrivate(error)) state.privateMessage = error.message
+  rollBackFirst(request, reply, error, done)
 }
 
-function isPrivate(error: Error): boolean {
-  return error instanceof AmbientError && 'expose' in error && error.expose === false
+function onSend(
+  request: FastifyRequest,
+  reply: FastifyReply,
+  payload: unknown,
+  done: (error: null, payload: unknown) => void,
+): void {
+  const message = states.get(request)?.privateMessage
+  nodeExchange(request.raw, reply.raw).handOver()
+  done(null, message ? withoutMessage(payload, message, reply.statusCode) : payload)
 }
-
-/** Fastify's default error body repeats the message, whatever the error's `expose` says. */
-function withoutMessage(payload: unknown, message: string, status: number): unknown {
-  if (typeof payload !== 'string' || !payload.startsWith('{"statusCode":')) return payload
-  return payload.replace(JSON.stringify(message), JSON.stringify(STATUS_CODES[status] ?? 'Error'))
-}
+ownHooks.add(onSend)

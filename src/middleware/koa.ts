@@ -1,16 +1,22 @@
-import { finished, Stream, type Readable } from 'node:stream'
-import type { Context, Middleware } from 'koa'
+import type { Context, Middleware, Next } from 'koa'
 import type { Database } from '../types.js'
-import { isStreamed, scopeBody } from './body-stream.js'
+import { keepBodyInScope, watchStreamedBody } from './internals/koa-body.js'
+import { guardKoaRequest } from './internals/koa-middleware.js'
+import { isStreamed } from './lifecycle/body-stream.js'
+import { toError } from './lifecycle/errors.js'
 import {
+  checkIdentify,
   sessionOptions,
   transactionOptions,
+  type Identify,
   type PerRequest,
   type RequestSessionOptions,
   type RequestTransactionOptions,
-} from './options.js'
-import { runRequestSession } from './request-session.js'
-import { RequestTransaction, toError } from './request-transaction.js'
+} from './lifecycle/options.js'
+import { runRequestAs, type Continuation } from './lifecycle/request-identity.js'
+import { runRequestSession } from './lifecycle/request-session.js'
+import { RequestTransaction } from './lifecycle/request-transaction.js'
+import { nodeExchange } from './node/exchange.js'
 
 export type { RequestSessionOptions, RequestTransactionOptions }
 
@@ -23,17 +29,26 @@ export type { RequestSessionOptions, RequestTransactionOptions }
 export function session(db: Database, options?: PerRequest<Context, RequestSessionOptions>): Middleware {
   const optionsFor = sessionOptions(db, options)
   return function ambientSession(ctx, next): Promise<void> {
-    return new Promise((resolve, reject) => {
-      runRequestSession(db, ctx.req, ctx.res, optionsFor(ctx), {
-        handle(answered): void {
-          next()
-            .then(() => keepBodyInScope(db, ctx))
-            .finally(() => ctx.respond === false || answered())
-            .then(resolve, reject)
-        },
-        refuse: (error) => reject(toError(error)),
-      })
+    const exchange = nodeExchange(ctx.req, ctx.res)
+    const start = (rest: Continuation): void => runRequestSession(db, exchange, optionsFor(ctx), rest)
+    return runDownstream(ctx, next, start).finally(() => {
+      if (ctx.respond === false) exchange.hijacked()
+      else exchange.handOver()
     })
+  }
+}
+
+/**
+ * Koa middleware that runs the middleware after it as the identity that `identify` gives. `identify` runs in
+ * the request's session, so it may query.
+ *
+ * @example
+ * app.use(runAs(db, async (ctx) => ({ settings: { 'app.tenant': await logIn(ctx) } })))
+ */
+export function runAs(db: Database, identify: Identify<Context>): Middleware {
+  checkIdentify(db, identify)
+  return function ambientIdentity(ctx, next): Promise<void> {
+    return runDownstream(ctx, next, (rest) => runRequestAs(db, ctx.req, () => identify(ctx), rest))
   }
 }
 
@@ -53,24 +68,27 @@ export function transactional(
 ): Middleware {
   const optionsFor = transactionOptions(db, options)
   return function ambientTransaction(ctx, next): Promise<void> {
+    guardKoaRequest(ctx)
     return new Promise((resolve, reject) => {
       // Koa sends a streamed body only once every middleware has returned: none is left to catch an error.
       let returned = false
 
       function downstreamReturned(transaction: RequestTransaction): void {
         if (transaction.failed || (ctx.respond !== false && !isStreamed(ctx.body))) return transaction.pass()
-        keepBodyInScope(db, ctx)
-        onBodyFailure(ctx, (error) => transaction.fail(error))
+        watchStreamedBody(db, ctx, (error) => transaction.fail(error))
         returned = true
         resolve()
       }
 
-      RequestTransaction.run(db, ctx.req, ctx.res, optionsFor(ctx), {
+      RequestTransaction.run(db, nodeExchange(ctx.req, ctx.res), optionsFor(ctx), {
         handle(transaction): void {
-          next()
+          const downstream = next()
+          transaction.handler.watch(downstream)
+          downstream
             .then(() => downstreamReturned(transaction))
             .catch((error: unknown) => transaction.fail(error))
         },
+        answersByReturning: () => ctx.respond !== false,
         proceed: resolve,
         forget(): void {
           if (returned) return
@@ -91,19 +109,17 @@ export function transactional(
   }
 }
 
-/** Koa reads a streamed body after every middleware has returned, outside their scopes. */
-function keepBodyInScope(db: Database, ctx: Context): void {
-  const body = scopeBody(db, ctx.body)
-  if (body !== ctx.body) ctx.body = body
-}
-
-/** A bare `pipe`, as Koa 2 and compressing middleware use, leaves the response open when its source fails. */
-function onBodyFailure(ctx: Context, listener: (error: Error) => void): void {
-  if (!(ctx.body instanceof Stream)) return
-  const body = ctx.body as Readable
-  finished(body, { writable: false }, (error) => {
-    // Koa destroys a body that was replaced unread, or that the response turned out not to need.
-    const unwanted = (ctx.body !== body && body.readableFlowing === null) || ctx.res.writableEnded
-    if (error && !(unwanted && error.code === 'ERR_STREAM_PREMATURE_CLOSE')) listener(error)
+/** Runs the middleware after this one in the scope that `start` makes, and settles as they do. */
+function runDownstream(ctx: Context, next: Next, start: (rest: Continuation) => void): Promise<void> {
+  guardKoaRequest(ctx)
+  return new Promise((resolve, reject) => {
+    start({
+      proceed(): void {
+        next()
+          .then(() => keepBodyInScope(ctx))
+          .then(resolve, reject)
+      },
+      refuse: (error) => reject(toError(error)),
+    })
   })
 }

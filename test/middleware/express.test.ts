@@ -8,7 +8,7 @@ import express4 from 'express4'
 import { session, transactional } from 'pg-ambient/express'
 import { deferred, until } from '../support/wait.js'
 import { notesDatabase } from './notes.js'
-import { listen } from './servers.js'
+import { listen } from './adapter.js'
 
 const { server, write, doomCommit, stored } = await notesDatabase()
 
@@ -29,6 +29,7 @@ for (const [name, express] of Object.entries({ 'Express 4': express4, 'Express 5
       const handler = async (_req, res) => {
         await write(db)
         res.write('begun')
+        await until(() => res.socket.bytesWritten > 0)
         res.status(500).end()
       }
       const app = await serve(t, express().use(session(db), transactional(db, handler)))

@@ -88,11 +88,15 @@ test('a transactional route without the plugin says so', async (t) => {
 test('over HTTP/2 a failed COMMIT is a 500 or a reset, and a cancelled stream rolls back', async (t) => {
   const db = server.open(t)
   const written = deferred()
+  async function* chunks() {
+    yield 'first'
+    await doomCommit(db)
+  }
   const app = Fastify({ http2: true }).register(session(db, { serverTiming: true }))
   const routes = {
     '/ok': () => write(db).then(() => 'ok'),
     '/doomed': () => doomCommit(db).then(() => 'ok'),
-    '/stream': () => doomCommit(db).then(() => Readable.from(['a', 'b'])),
+    '/stream': () => Readable.from(chunks()),
     '/stuck': () => write(db, 'stuck').then(() => new Promise(() => written.resolve())),
   }
   for (const [path, handler] of Object.entries(routes)) app.get(path, transactional(db, handler))

@@ -6,7 +6,7 @@ import Koa from 'koa'
 import Koa2 from 'koa2'
 import { session, transactional } from 'pg-ambient/koa'
 import { notesDatabase } from './notes.js'
-import { listen } from './servers.js'
+import { listen } from './adapter.js'
 
 const { server, write, stored, idle } = await notesDatabase()
 

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { EventEmitter } from 'node:events'
 import { test } from 'node:test'
 import { createDatabase } from 'pg-ambient'
-import { scopeListeners } from '../../src/middleware/listeners.js'
+import { scopeListeners } from '../../src/middleware/node/listeners.js'
 
 for (const add of ['on', 'addListener', 'prependListener', 'once', 'prependOnceListener']) {
   test(`${add} keeps an emitter's contract`, async () => {
@@ -21,8 +21,7 @@ for (const add of ['on', 'addListener', 'prependListener', 'once', 'prependOnceL
     }
     const db = createDatabase(() => assert.fail('needs no connection'))
     const scoped = new EventEmitter()
-    scopeListeners(db, scoped)
-    scopeListeners(db, scoped)
+    scopeListeners(scoped)
     assert.deepEqual(await db.run(() => run(scoped)), run(new EventEmitter()))
     await db.end()
   })

@@ -24,3 +24,5 @@ export async function notesDatabase() {
     untilSleeping: (count: number) => until(async () => (await sleepers()).length === count),
   }
 }
+
+export type Notes = Awaited<ReturnType<typeof notesDatabase>>

@@ -1,56 +1,31 @@
-import { once } from 'node:events'
 import http from 'node:http'
-import type { AddressInfo } from 'node:net'
-import { pipeline, type Readable } from 'node:stream'
+import { pipeline } from 'node:stream'
 import { bodyParser } from '@koa/bodyparser'
 import koaMulter from '@koa/multer'
+import KoaRouter from '@koa/router'
 import express5 from 'express'
 import express4 from 'express4'
 import Fastify from 'fastify'
 import Koa3 from 'koa'
 import Koa2 from 'koa2'
 import multer from 'multer'
-import type { Database } from 'pg-ambient'
 import * as forExpress from 'pg-ambient/express'
 import * as forFastify from 'pg-ambient/fastify'
 import * as forKoa from 'pg-ambient/koa'
-import { cleanup } from '../support/cleanup.js'
-import { type RequestOptions, start } from './client.js'
+import { type App, type Connect, type Exchange, type Framework, type Link, listen } from './adapter.js'
 
-/** One request, in words that each framework turns into its own idiom. */
-export interface Exchange {
-  req: any
-  res: http.ServerResponse
-  body: any
-  status(code: number): void
-  header(name: string, value: string): void
-  /** An object as JSON, a string as text, or nothing. */
-  send(body?: unknown): void
-  redirect(url: string): void
-  stream(source: Readable): void
-  /** Takes the response out of the framework's hands. */
-  raw(): http.ServerResponse
+/** Settles as `next` does, which is called straight from the middleware's callback. */
+function call(middleware: Connect, req: unknown, res: unknown, next = async () => {}) {
+  return new Promise<void>((resolve, reject) => {
+    middleware(req, res, (error) => (error ? reject(error) : next().then(resolve, reject)))
+  })
 }
 
-type Connect = (req: any, res: any, next: (error?: unknown) => void) => void
-
-export interface App {
-  db: Database
-  session?: any
-  /** Given, the handler is transactional with these options. */
-  transaction?: any
-  /** Connect-style middleware: before the session, between it and the transaction, and inside that. */
-  first?: Connect[]
-  before?: Connect[]
-  inside?: Connect[]
-  handler(x: Exchange): unknown
-  /** Without it, the framework's default error handling answers. */
-  onError?(error: any, x: Exchange): unknown
-}
-
-function call(middleware: Connect, req: unknown, res: unknown) {
-  return new Promise<void>((resolve, reject) => middleware(req, res, (e) => (e ? reject(e) : resolve())))
-}
+const chainOf = (spec: App): Link[] => [
+  ...(spec.first ?? []),
+  { session: spec.session },
+  ...(spec.before ?? []),
+]
 
 function onExpress(express: typeof express5) {
   const exchange = (req: any, res: any): Exchange => ({
@@ -68,7 +43,11 @@ function onExpress(express: typeof express5) {
     const app = express().set('env', 'production')
     // Keeps the default handler from printing each expected error.
     Object.assign(app, { handle: quiet(app) })
-    app.use(...(spec.first ?? []), forExpress.session(spec.db, spec.session), ...(spec.before ?? []))
+    for (const link of chainOf(spec)) {
+      if ('runAs' in link) app.use(forExpress.runAs(spec.db, link.runAs as never))
+      else if ('session' in link) app.use(forExpress.session(spec.db, link.session))
+      else app.use(link as Connect)
+    }
     app.use(express.json(), multer().any())
     const route = express.Router().use(...(spec.inside ?? []), async (req: any, res: any, next: any) => {
       try {
@@ -113,24 +92,27 @@ async function onKoa(Koa: typeof Koa3, spec: App, errors: any[]) {
       return ctx.res
     },
   })
-  const app = new Koa().on('error', (error) => errors.push(error))
-  const mount = (list: Connect[] = []) => {
-    for (const middleware of list) app.use((ctx, next) => call(middleware, ctx.req, ctx.res).then(next))
+  const app = new Koa({ keys: ['test'] }).on('error', (error) => errors.push(error))
+  function toKoa(link: Link) {
+    if ('runAs' in link) return forKoa.runAs(spec.db, (ctx) => link.runAs(ctx.req) as never)
+    if ('session' in link) return forKoa.session(spec.db, link.session)
+    if ('native' in link) return link.native(app)
+    return (ctx, next) => call(link, ctx.req, ctx.res, next)
   }
-  mount(spec.first)
-  app.use(forKoa.session(spec.db, spec.session))
-  mount(spec.before)
-  app.use((ctx, next) =>
+  const catchErrors = (ctx, next) =>
     next().catch((error) => {
-      if (!spec.onError) throw error
+      if (!spec.onError || ctx.state.isCaught) throw error
+      ctx.state.isCaught = true
       errors.push(error)
       return spec.onError(error, exchange(ctx))
-    }),
-  )
-  app.use(bodyParser()).use(koaMulter().any())
-  if (spec.transaction) app.use(forKoa.transactional(spec.db, spec.transaction))
-  mount(spec.inside)
-  app.use((ctx) => spec.handler(exchange(ctx)))
+    })
+  // The outer one gets the errors of the chain itself, such as a timeout's.
+  app.use(catchErrors)
+  for (const link of chainOf(spec)) app.use(toKoa(link))
+  app.use(catchErrors).use(bodyParser()).use(koaMulter().any())
+  const transactional = spec.transaction ? [forKoa.transactional(spec.db, spec.transaction)] : []
+  const route = [...transactional, ...(spec.inside ?? []).map(toKoa), (ctx) => spec.handler(exchange(ctx))]
+  app.use(new KoaRouter().all(/.*/, ...route).routes())
   return http.createServer(app.callback())
 }
 
@@ -147,14 +129,18 @@ async function onFastify(spec: App, errors: any[]) {
     raw: () => reply.hijack().raw,
   })
   const app = Fastify()
-  const mount = (list: Connect[] = []) => {
-    for (const middleware of list) {
-      app.addHook('onRequest', (request, reply, done) => middleware(request.raw, reply.raw, done as never))
-    }
+  let stage = 'onRequest' as const
+  for (const link of chainOf(spec)) {
+    if ('runAs' in link) {
+      stage = 'preHandler' as never
+      app.addHook(
+        stage,
+        forFastify.runAs(spec.db, (request) => link.runAs(request.raw) as never),
+      )
+    } else if ('session' in link) await app.register(forFastify.session(spec.db, link.session))
+    else if ('native' in link) await link.native(app)
+    else app.addHook(stage, (request, reply, done) => link(request.raw, reply.raw, done as never))
   }
-  mount(spec.first)
-  await app.register(forFastify.session(spec.db, spec.session))
-  mount(spec.before)
   app.addContentTypeParser('multipart/form-data', (request, _payload, done) => {
     multer().any()(request.raw, {}, done)
   })
@@ -172,22 +158,7 @@ async function onFastify(spec: App, errors: any[]) {
   return app.server
 }
 
-/** Listens on loopback until the test ends. */
-export async function listen(t: any, server: http.Server) {
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  cleanup(t, () => {
-    server.closeAllConnections()
-    server.close()
-  })
-  const { port } = server.address() as AddressInfo
-  return {
-    port,
-    start: (options?: RequestOptions) => start(port, options).send(),
-    request: (options?: RequestOptions) => start(port, options).send().reply,
-  }
-}
-
-export const FRAMEWORKS = Object.entries({
+export const FRAMEWORKS: Framework[] = Object.entries({
   'Express 4': onExpress(express4),
   'Express 5': onExpress(express5),
   'Koa 2': onKoa.bind(null, Koa2),
@@ -195,6 +166,7 @@ export const FRAMEWORKS = Object.entries({
   Fastify: onFastify,
 }).map(([name, build]) => ({
   name,
+  family: (['koa', 'fastify'] as const).find((family) => name.toLowerCase().startsWith(family)),
   async serve(t: any, app: App) {
     const errors: any[] = []
     return { errors, ...(await listen(t, await build(app, errors))) }

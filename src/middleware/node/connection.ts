@@ -1,5 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
+import { Stream } from 'node:stream'
+
+/** A chunk starts with its size in hexadecimal, so every client refuses this. */
+const NOT_A_CHUNK = '!\r\n'
 
 /** One listener per socket serves all the responses queued on it, however many a client pipelines. */
 const queuedResponses = new WeakMap<Socket, Set<() => void>>()
@@ -39,13 +43,27 @@ export function closeReason(res: ServerResponse): Error {
 export function breakOff(req: IncomingMessage, res: ServerResponse, error: Error): void {
   // Without an error, an HTTP/2 stream is reset with the code for "no error".
   if (req.httpVersionMajor >= 2) return void res.destroy(error)
-  if (!res.chunkedEncoding && !res.hasHeader('content-length')) {
+  const { socket } = res
+  if (socket && !((socket as unknown) instanceof Stream)) {
+    // An adapter such as serverless-http has only a dummy for a socket, and waits for `finish` or `error`.
+    if (res.listenerCount('error') > 0) res.emit('error', error)
+  } else if (res.chunkedEncoding) {
+    // Where the connection was to close anyway, `fetch` takes a close or a reset for the end of the body.
+    const wasToClose = !res.shouldKeepAlive || /close/i.test(String(res.getHeader('connection')))
+    if (wasToClose && socket?.writable) sendNow(socket, NOT_A_CHUNK)
+  } else if (!res.hasHeader('content-length')) {
     // Such a body ends where the connection does, so an orderly close would complete it.
     try {
-      res.socket?.resetAndDestroy()
+      socket?.resetAndDestroy()
     } catch {
       // Only plain TCP can be reset. TLS shows the cut by its missing close_notify.
     }
   }
   res.destroy()
+}
+
+/** A response corks its socket until the next tick, and `destroy` drops whatever is corked. */
+function sendNow(socket: Socket, text: string): void {
+  socket.write(text)
+  for (let corks = socket.writableCorked; corks > 0; corks--) socket.uncork()
 }

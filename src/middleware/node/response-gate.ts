@@ -1,26 +1,37 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Readable } from 'node:stream'
-import type { Database } from '../types.js'
+import { capture } from '../../session/als-context.js'
+import { nextTick, nextTurn } from '../../timers.js'
+import { isRedirect } from '../lifecycle/errors.js'
+import type { AnswerListener } from '../lifecycle/exchange.js'
 import { readHead, restoreHead, storeHead, type Head } from './head.js'
-import { inCurrentScope } from './scope.js'
+import { interceptEnd, type Send } from './response-end.js'
 
 const METHODS = ['writeHead', 'flushHeaders', 'write', 'end'] as const
 const FLAGS = ['headersSent', 'writableEnded'] as const
 type Method = (typeof METHODS)[number]
-type Send = (...args: unknown[]) => unknown
+
+/** Bytes that are gathered in a body's first turn before it counts as streamed. A pipe needs back-pressure. */
+const MOST_GATHERED = { piped: 64 * 1024, written: 16 * 1024 * 1024 }
+
+export interface GateOwner extends AnswerListener {
+  /** Ties a function that later middleware assigns to `res.end` to that middleware's scope. */
+  keepScopeOf(wrapper: Send): Send
+}
 
 /**
+ * - `gathering`: what is written is held until the turn ends, since the end may follow at once.
  * - `passing`: the body flows, short of whatever would let the client take the response for complete.
  * - `holding`: the end is near, so everything is held.
  * - `ended`: the whole response is held.
  * - `open`: the gate has stepped aside.
  * - `discarded`: the response was thrown away, and so is whatever still arrives of it.
  */
-type State = 'passing' | 'holding' | 'ended' | 'open' | 'discarded'
+type State = 'gathering' | 'passing' | 'holding' | 'ended' | 'open' | 'discarded'
 
 /**
  * Keeps a response from being complete until it is opened. The headers wait for the first bytes that may go
- * out, so a response that is sent in one piece can still be replaced by an error.
+ * out, so a response that is written and ended in one turn can still be replaced by an error.
  *
  * Middleware mounted earlier lies beneath the gate and sees only what is let through. Middleware mounted
  * later lies above it, and finishes its work on the response before the gate reports the end.
@@ -28,34 +39,34 @@ type State = 'passing' | 'holding' | 'ended' | 'open' | 'discarded'
 export class ResponseGate {
   /** What the handler had made the status when it ended the response, perhaps too late to be sent. */
   statusAtEnd: number | undefined
-  readonly #db: Database
+  isPiped = false
   readonly #req: IncomingMessage
   readonly #res: ServerResponse
-  readonly #onEnd: () => void
+  readonly #owner: GateOwner
   readonly #beneath: Record<Method, Send>
   /** The response's own properties as they were found. */
   readonly #found = new Map<string, PropertyDescriptor | undefined>()
   readonly #sources = new Set<Readable>()
-  #state: State = 'passing'
+  #state: State = 'gathering'
   /** Fixed at the moment when Node would have sent it. */
   #head: Head | undefined
   #headIsOut: boolean
   /** Body bytes that the client still needs before it has the whole response. */
   #missing = Infinity
+  /** Bytes held while gathering. It is set by the first write. */
+  #gathered: number | undefined
   #held: (() => unknown)[] = []
 
-  constructor(db: Database, req: IncomingMessage, res: ServerResponse, onEnd: () => void) {
-    this.#db = db
+  constructor(req: IncomingMessage, res: ServerResponse, owner: GateOwner) {
     this.#req = req
     this.#res = res
-    this.#onEnd = onEnd
+    this.#owner = owner
     this.#headIsOut = res.headersSent
     this.#beneath = {
       writeHead: res.writeHead.bind(res) as Send,
       flushHeaders: res.flushHeaders.bind(res),
       write: res.write.bind(res) as Send,
-      // Earlier middleware does its last work here, such as saving a session, outside the transaction.
-      end: inCurrentScope(db, res.end.bind(res) as Send),
+      end: res.end.bind(res) as Send,
     }
     for (const key of [...METHODS, ...FLAGS]) this.#found.set(key, Object.getOwnPropertyDescriptor(res, key))
     Object.assign(res, {
@@ -64,7 +75,10 @@ export class ResponseGate {
       write: this.#intercept('write', false, (args) => this.#write(args)),
     })
     this.#watchEnd(this.#intercept('end', res, (args) => this.#end(args)))
-    res.on('pipe', (source) => this.#sources.add(source))
+    res.on('pipe', (source) => {
+      this.isPiped = true
+      this.#sources.add(source)
+    })
     res.on('unpipe', (source) => this.#sources.delete(source))
   }
 
@@ -85,15 +99,12 @@ export class ResponseGate {
    */
   discard(): boolean {
     for (const source of this.#sources) source.unpipe?.(this.#res)
-    if (this.#state === 'passing' && !this.#head) {
-      this.#state = 'open'
-      return false
-    }
+    const hadAnswered = this.#state !== 'gathering' || this.#head !== undefined
     this.#state = 'discarded'
     this.#held = []
-    // Later middleware goes too: it takes the response for sent, and would swallow or garble another.
+    // Later middleware goes too. It would garble a second response, or save what has been rolled back.
     this.#restore([...METHODS, ...FLAGS])
-    return true
+    return hadAnswered
   }
 
   #intercept(method: Method, whenDiscarded: unknown, gated: (args: unknown[]) => unknown): Send {
@@ -108,18 +119,23 @@ export class ResponseGate {
    * Seeing the call before they do tells those writes from a streamed body, and keeps the headers in.
    */
   #watchEnd(gatedEnd: Send): void {
-    let outermost = gatedEnd
-    Object.defineProperty(this.#res, 'end', {
-      configurable: true,
-      enumerable: true,
-      get: () => outermost,
-      set: (end: Send) => {
-        outermost = (...args): unknown => {
-          if (this.#state === 'passing') this.#state = 'holding'
-          return end.apply(this.#res, args)
-        }
-      },
-    })
+    const announce = (end: Send): Send => {
+      const announced: Send = (...args) => {
+        // Each wrapper of `end` calls the one beneath it, so only a call of the outermost is an answer.
+        if (this.#res.end === announced) this.#owner.answering()
+        return end(...args)
+      }
+      return announced
+    }
+    const holdFirst =
+      (end: Send): Send =>
+      (...args) => {
+        if (this.#state === 'gathering' || this.#state === 'passing') this.#state = 'holding'
+        return end(...args)
+      }
+    interceptEnd(this.#res, announce(gatedEnd), (wrapper) =>
+      announce(holdFirst(this.#owner.keepScopeOf(wrapper))),
+    )
   }
 
   #writeHead(args: unknown[]): unknown {
@@ -141,15 +157,21 @@ export class ResponseGate {
     const { chunk, encoding, callback } = parse(args)
     const size = Buffer.byteLength(chunk as string, encoding)
     const { status } = this.#fixHead()
-    if (this.#admits(size))
-      return this.#beneath.write(chunk, encoding, callback && inCurrentScope(this.#db, callback))
+    if (this.#admits(size)) {
+      const inScope = callback && capture()
+      return this.#beneath.write(
+        chunk,
+        encoding,
+        inScope && ((error?: Error) => inScope(() => callback(error))),
+      )
+    }
     if (this.#state !== 'ended' && this.#hasBody(status)) {
       // A copy, because the callback tells the writer that it may reuse its buffer.
       const copy = typeof chunk === 'string' ? chunk : Buffer.from(chunk as Uint8Array)
       this.#held.push(() => this.#beneath.write(copy, encoding))
     }
     // The writer may be waiting for this before it ends the response.
-    if (callback) process.nextTick(callback)
+    if (callback) nextTick(callback)
     return true
   }
 
@@ -164,7 +186,7 @@ export class ResponseGate {
     this.statusAtEnd = this.#res.statusCode
     this.#pretend('writableEnded')
     this.#held.push(() => this.#beneath.end(chunk, encoding))
-    this.#onEnd()
+    this.#owner.answered()
     return this.#res
   }
 
@@ -175,8 +197,7 @@ export class ResponseGate {
       throw new RangeError(`Invalid status code: ${head.status}`)
     const length = Number(this.#res.getHeader('content-length') ?? NaN)
     // Clients follow a redirect as soon as they have its headers.
-    const isRedirect = head.status >= 300 && head.status < 400
-    if (isRedirect || !this.#hasBody(head.status)) this.#missing = 0
+    if (isRedirect(head.status) || !this.#hasBody(head.status)) this.#missing = 0
     else if (!Number.isNaN(length)) this.#missing = length
     this.#pretend('headersSent')
     return (this.#head = head)
@@ -186,16 +207,32 @@ export class ResponseGate {
     return this.#req.method !== 'HEAD' && status >= 200 && status !== 204 && status !== 205 && status !== 304
   }
 
-  /** Whether `size` more bytes may go out. If so, the head is on its way; if not, nothing later may. */
+  /** Whether `size` more bytes may go out now. If so, all that was held is on its way. */
   #admits(size: number): boolean {
-    if (this.#state !== 'passing') return false
+    if (this.#state !== 'gathering' && this.#state !== 'passing') return false
     if (size >= this.#missing) {
+      // What was gathered stays held too, so the whole response can still be replaced.
       this.#state = 'holding'
       return false
     }
     this.#missing -= size
-    if (!this.#headIsOut) this.#release()
-    return true
+    if (this.#state === 'passing') return true
+    if (this.#gathered === undefined) nextTurn(() => this.#startPassing())
+    const isFull = (this.#gathered ??= 0) >= MOST_GATHERED[this.isPiped ? 'piped' : 'written']
+    this.#gathered += size
+    if (isFull) this.#startPassing()
+    return isFull
+  }
+
+  #startPassing(): void {
+    if (this.#state !== 'gathering') return
+    this.#state = 'passing'
+    try {
+      this.#release()
+    } catch (error) {
+      // The writer has been told that all is well, so nobody is left to throw at.
+      this.#res.destroy(error as Error)
+    }
   }
 
   #release(): void {
@@ -220,7 +257,11 @@ export class ResponseGate {
 }
 
 /** Sorts out the optional arguments of `write` and `end`. */
-function parse(args: unknown[]): { chunk: unknown; encoding?: BufferEncoding; callback?: () => void } {
+function parse(args: unknown[]): {
+  chunk: unknown
+  encoding?: BufferEncoding
+  callback?: (error?: Error) => void
+} {
   const [chunk, encoding] = args
   return {
     chunk: typeof chunk === 'function' ? undefined : chunk,

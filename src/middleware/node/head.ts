@@ -12,16 +12,18 @@ function hasStatusMessage(res: ServerResponse): boolean {
   return !('stream' in res)
 }
 
+/** Cookie libraries add to a header's list in place. */
+function copyOf(value: OutgoingHttpHeader): OutgoingHttpHeader {
+  return Array.isArray(value) ? [...value] : value
+}
+
 /** Copies the head that `res` would send now. */
 export function readHead(res: ServerResponse): Head {
   const names = (res as { getRawHeaderNames?(): string[] }).getRawHeaderNames?.() ?? res.getHeaderNames()
   return {
     status: res.statusCode,
     message: hasStatusMessage(res) ? res.statusMessage : '',
-    headers: names.map((name) => {
-      const value = res.getHeader(name) ?? ''
-      return [name, Array.isArray(value) ? [...value] : value]
-    }),
+    headers: names.map((name) => [name, copyOf(res.getHeader(name) ?? '')]),
   }
 }
 
@@ -29,7 +31,7 @@ export function readHead(res: ServerResponse): Head {
 export function restoreHead(res: ServerResponse, head: Head): void {
   const kept = new Set(head.headers.map(([name]) => name.toLowerCase()))
   for (const name of res.getHeaderNames()) if (!kept.has(name)) res.removeHeader(name)
-  for (const [name, value] of head.headers) res.setHeader(name, value)
+  for (const [name, value] of head.headers) res.setHeader(name, copyOf(value))
   setStatus(res, head.status, head.message)
 }
 

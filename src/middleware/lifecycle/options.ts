@@ -1,5 +1,6 @@
-import { checkOptions, rules, sessionRules, transactionRules, type Rules } from '../options.js'
-import type { Database, SessionOptions, TransactionOptions } from '../types.js'
+import { types } from 'node:util'
+import { checkOptions, rules, sessionRules, transactionRules, type Rules } from '../../options.js'
+import type { Database, Identity, SessionOptions, TransactionOptions } from '../../types.js'
 
 /** Options of a request's session. Its `name` defaults to the method and path. */
 export interface RequestSessionOptions extends SessionOptions {
@@ -20,6 +21,9 @@ export interface RequestTransactionOptions extends Omit<TransactionOptions, 'ret
 
 /** Options, or a function that returns them for each request. */
 export type PerRequest<Request, Options> = Options | ((request: Request) => Options | undefined)
+
+/** Tells whom a request is for. It may query, as the identity that was in force before. */
+export type Identify<Request> = (request: Request) => Identity | PromiseLike<Identity>
 
 const requestSessionRules: Rules = {
   ...sessionRules,
@@ -54,6 +58,14 @@ export function transactionOptions<Request>(
   })
 }
 
+/** Checks the arguments of `runAs`. */
+export function checkIdentify(db: Database, identify: unknown): void {
+  checkDatabase('runAs', db)
+  if (typeof identify !== 'function') {
+    throw new TypeError("runAs: the second argument must be a function that gives the request's identity")
+  }
+}
+
 /** Checks the handler given to a `transactional` that wraps one. */
 export function checkHandler(handler: unknown): void {
   if (typeof handler !== 'function') {
@@ -79,7 +91,7 @@ function perRequest<Request, Options extends object>(
   }
   return (request) => {
     const given = options(request)
-    if (given instanceof Promise) {
+    if (types.isPromise(given)) {
       // It would pass for an object with no options, and the request would run without its settings.
       given.catch(() => {})
       throw new TypeError(`${where}: the options function must return the options, not a promise`)

@@ -1,0 +1,22 @@
+import { types } from 'node:util'
+
+/** Frameworks take some thrown values, such as `undefined`, for no error at all. */
+export function toError(thrown: unknown): Error {
+  const isError = thrown instanceof Error || types.isNativeError(thrown)
+  return isError ? thrown : new Error('The request failed', { cause: thrown })
+}
+
+/** The error status that `error` asks for, or else 500. */
+export function statusOf(error: unknown): number {
+  const { status, statusCode } = Object(error) as { status?: unknown; statusCode?: unknown }
+  const given = status ?? statusCode
+  return typeof given === 'number' && given >= 400 && given <= 599 ? given : 500
+}
+
+export function isSuccess(status: number): boolean {
+  return status < 400
+}
+
+export function isRedirect(status: number): boolean {
+  return status >= 300 && status < 400
+}
