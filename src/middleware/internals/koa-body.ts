@@ -4,7 +4,7 @@ import { runtimeOf } from '../../session/runtime.js'
 import { now, startTimer, type Timer } from '../../timers.js'
 import type { Database } from '../../types.js'
 import { scopeBody } from '../lifecycle/body-stream.js'
-import { onClose } from '../node/connection.js'
+import { nodeExchange } from '../node/exchange.js'
 
 /** Koa reads a streamed body after every middleware has returned, outside their scopes. */
 export function keepBodyInScope(ctx: Context, onRead?: () => void): void {
@@ -31,7 +31,7 @@ export function watchStreamedBody(db: Database, ctx: Context, fail: (error: Erro
   }
   check()
   ctx.res.once('pipe', () => timer?.clear())
-  onClose(ctx.req, ctx.res, () => timer?.clear())
+  nodeExchange(ctx.req, ctx.res).onClose(() => timer?.clear())
 }
 
 function bodyNotSent(millis: number): Error {

@@ -23,6 +23,7 @@ export function nodeExchange(req: IncomingMessage, res: ServerResponse): NodeExc
 export class NodeExchange implements Exchange {
   readonly request: IncomingMessage & { originalUrl?: string; upgrade?: boolean }
   readonly #res: ServerResponse
+  readonly #closeListeners: (() => void)[] = []
   readonly #endListeners: (() => void)[] = []
   readonly #handOverListeners: (() => void)[] = []
   #keepsScopes = false
@@ -68,7 +69,11 @@ export class NodeExchange implements Exchange {
   }
 
   onClose(listener: () => void): void {
-    onClose(this.request, this.#res, listener)
+    if (isClosed(this.request, this.#res)) return listener()
+    const inScope = capture()
+    // One listener on the response serves them all, since Node warns at eleven.
+    const isFirst = this.#closeListeners.push(() => inScope(listener)) === 1
+    if (isFirst) onClose(this.request, this.#res, () => this.#tell(this.#closeListeners))
   }
 
   onEnd(listener: () => void): void {

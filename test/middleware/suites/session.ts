@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import http from 'node:http'
 import { Readable } from 'node:stream'
 import { describe, test } from 'node:test'
-import { setImmediate } from 'node:timers/promises'
+import { real } from '../../../src/real-timers.js'
 import { SEND } from '../../support/database.js'
 import { deferred, until } from '../../support/wait.js'
 import { start } from '../client.js'
@@ -259,12 +259,10 @@ export function sessionSuite(framework: Framework, notes: Notes) {
       })
       const call = app.start()
       await entered.promise
-      t.mock.timers.enable({ apis: ['setTimeout'] })
+      const { startTimer } = real
+      t.mock.method(real, 'startTimer', (fn, millis) => startTimer(fn, millis === 60_000 ? 20 : millis))
       call.leave()
       await left.promise
-      await setImmediate()
-      t.mock.timers.tick(60_000)
-      t.mock.timers.reset()
       await assertSessionEnds(db, session)
     })
 
