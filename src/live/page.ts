@@ -1,0 +1,186 @@
+import { quoteName } from '../query/sql.js'
+import type { Background } from './background.js'
+import { isRefusal } from './errors.js'
+import { EVERY_TABLE, type MARKERS, type OPERATIONS } from './schema.js'
+import {
+  changesBetween,
+  includes,
+  NOT_ROLLED_BACK,
+  parseSnapshot,
+  snapshotText,
+  type Snapshot,
+} from './snapshot.js'
+
+/** Which changes to read: those of `tables` after `afterId`, by the transactions that ended between two snapshots. */
+export interface PageRequest {
+  readonly epoch: string
+  readonly seen: Snapshot
+  readonly until: Snapshot
+  readonly afterId: number
+  readonly tables: readonly number[]
+  /** What the page before said was left. */
+  readonly rest: Rest | undefined
+}
+
+export interface Rest {
+  readonly count: number
+  readonly lastId: number
+}
+
+export interface Entry {
+  readonly id: number
+  readonly tracked: number
+  readonly op: keyof typeof OPERATIONS | keyof typeof MARKERS
+  /** The row type to cast to. `null` if the row has none that can be trusted, or did not fit it. */
+  type: string | null
+  readonly bytes: number
+  old?: object
+  row?: object
+}
+
+/** `'stale'`: the epoch or a table has changed since the last poll. `'pruned'`: some changes may be gone. */
+export type Page = { readonly entries: Entry[]; readonly rest: Rest | undefined } | 'stale' | 'pruned'
+
+interface Status {
+  epoch: { id: string; pruned: string } | null
+  /** A table's version is `null` if it has been altered and no poller has noted that. */
+  versions: (string | null)[] | null
+}
+
+interface Listing {
+  status: Status
+  /** By table id: each column's name, and its expression if it is virtual. */
+  columns: Record<number, [string, string | null][] | null> | null
+  entries: Entry[] | null
+  extent: Rest
+}
+
+const PAGE_ROWS = 1000
+const PAGE_BYTES = 4 * 2 ** 20
+/** Each page sorts all that is left, up to this many changes. Beyond that, pages walk the index on id. */
+const MOST_SORTED = 10 * PAGE_ROWS
+
+const STATUS = `json_build_object(
+  'epoch', (SELECT json_build_object('id', id, 'pruned', pruned::text) FROM pgambient.current_epoch),
+  'versions', (
+    SELECT json_agg(CASE WHEN shape = pgambient.shape(id, relation) THEN xmin::text END ORDER BY id)
+    FROM pgambient.tables WHERE id = ANY ($1::integer[])))`
+
+/** Changes from before a table's columns last changed are left out, since a marker stands for them. */
+const listing = (source: string, extent: string): string => `
+  WITH wanted AS NOT MATERIALIZED (
+    SELECT * FROM ${source} c
+    WHERE id > $4::bigint AND (tracked = ANY ($1::integer[]) OR tracked = ${EVERY_TABLE}) AND ${NOT_ROLLED_BACK}
+      AND (
+        SELECT c.id < recast_id AND coalesce(pg_visible_in_snapshot(c.xid, recast_snapshot), true)
+        FROM pgambient.tables t WHERE t.id = c.tracked) IS NOT TRUE)
+  SELECT json_build_object(
+    'status', ${STATUS},
+    'extent', ${extent},
+    'columns', (
+      SELECT json_object_agg(id, (
+        SELECT json_agg(json_build_array(attname, CASE WHEN attgenerated = 'v' THEN (
+          SELECT format('CAST(%s AS %s)', pg_get_expr(adbin, adrelid), format_type(atttypid, atttypmod))
+          FROM pg_attrdef WHERE adrelid = attrelid AND adnum = attnum) END) ORDER BY attnum)
+        FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped))
+      FROM pgambient.tables WHERE id = ANY ($1::integer[])),
+    'entries', (
+      SELECT json_agg(json_build_object('id', id, 'tracked', tracked, 'op', op, 'bytes', bytes, 'type', (
+        SELECT page.relation::regclass::text FROM pgambient.tables t
+        WHERE t.id = tracked AND shape -> 'members' -> page.relation::text IS NOT NULL)) ORDER BY id)
+      FROM (
+        SELECT id, tracked, op, relation,
+          coalesce(octet_length(old_row), 0)::bigint + coalesce(octet_length(new_row), 0) AS bytes
+        FROM wanted ORDER BY id LIMIT ${PAGE_ROWS}) page))`
+
+const LIST_BY_TRANSACTION = listing(
+  changesBetween('$2::pg_snapshot', '$3::pg_snapshot'),
+  `(SELECT json_build_object('count', count(*), 'lastId', max(id)) FROM wanted)`,
+)
+
+const LIST_BY_ID = listing(
+  `(SELECT * FROM pgambient.changes WHERE id <= $5::bigint
+    AND pg_visible_in_snapshot(xid, $3::pg_snapshot) AND NOT pg_visible_in_snapshot(xid, $2::pg_snapshot))`,
+  'NULL',
+)
+
+/**
+ * The server casts each text back to its row type, so values reach the pool's type parsers as in any query.
+ * Columns are named, because a partition may have them in another order. Triggers see no virtual column.
+ */
+function castText(type: string, columns: [string, string | null][]): string {
+  const list = columns.map(([name, virtual]) => `${virtual ?? quoteName(name)} AS ${quoteName(name)}`)
+  return `
+    SELECT named.* FROM unnest($1::bigint[], $2::boolean[]) WITH ORDINALITY wanted (id, is_old, place), LATERAL (
+      SELECT ${list.join(', ')} FROM (
+        SELECT (whole).*, relation AS tableoid FROM (
+          SELECT CAST(CASE WHEN wanted.is_old THEN old_row ELSE new_row END AS ${type}) AS whole, relation
+          FROM pgambient.changes c WHERE c.id = wanted.id OFFSET 0) recorded) fields) named
+    ORDER BY wanted.place`
+}
+
+function sidesOf(entry: Entry): ('old' | 'row')[] {
+  return entry.op === 'U' ? ['old', 'row'] : entry.op === 'I' ? ['row'] : entry.op === 'D' ? ['old'] : []
+}
+
+/** Reads one page, and holds no connection afterwards. */
+export async function readPage(background: Background, request: PageRequest): Promise<Page> {
+  const { tables, rest } = request
+  const values = [tables, snapshotText(request.seen), snapshotText(request.until), request.afterId]
+  const walk = rest && rest.count > MOST_SORTED ? rest : undefined
+  const listed = await (walk
+    ? background.json<Listing>(LIST_BY_ID, [...values, walk.lastId])
+    : background.json<Listing>(LIST_BY_TRANSACTION, values))
+
+  const objection = ({ epoch, versions }: Status): 'stale' | 'pruned' | undefined => {
+    if (epoch?.id !== request.epoch || (versions?.length ?? 0) < tables.length) return 'stale'
+    if (versions?.some((version, at) => version === null || version !== listed.status.versions![at]))
+      return 'stale'
+    return includes(request.seen, parseSnapshot(epoch.pruned)) ? undefined : 'pruned'
+  }
+  const objectionNow = async (): Promise<ReturnType<typeof objection>> =>
+    objection(await background.json<Status>(`SELECT ${STATUS}`, [tables]))
+
+  /** Fills in the rows. A value that no longer fits its type, such as a renamed label, costs only its own change. */
+  const cast = async (entries: Entry[]): Promise<void> => {
+    const { type, tracked } = entries[0]!
+    const sides = entries.flatMap((entry) => sidesOf(entry).map((side) => ({ entry, side })))
+    try {
+      const rows = await background.rows<object>(castText(type!, listed.columns![tracked] ?? []), [
+        sides.map(({ entry }) => entry.id),
+        sides.map(({ side }) => side === 'old'),
+      ])
+      sides.forEach(({ entry, side }, at) => (entry[side] = rows[at]))
+    } catch (error) {
+      // A missing grant or a statement timeout is no fault of the row.
+      if (!isRefusal(error) || ['42501', '57014'].includes(error.code)) throw error
+      if (await objectionNow()) return
+      if (entries.length === 1) return void (entries[0]!.type = null)
+      await cast(entries.slice(0, entries.length >> 1))
+      await cast(entries.slice(entries.length >> 1))
+    }
+  }
+
+  const early = objection(listed.status)
+  if (early) return early
+
+  const entries: Entry[] = []
+  const byType = new Map<string, Entry[]>()
+  let bytes = 0
+  for (const entry of listed.entries ?? []) {
+    if (entries.length > 0 && (bytes += entry.bytes) > PAGE_BYTES) break
+    entries.push(entry)
+    if (entry.type === null || sidesOf(entry).length === 0) continue
+    const key = `${entry.tracked} ${entry.type}`
+    if (!byType.has(key)) byType.set(key, [])
+    byType.get(key)!.push(entry)
+  }
+  for (const group of byType.values()) await cast(group)
+
+  // The casts were separate statements, so they count only if nothing was altered or pruned meanwhile.
+  const late = byType.size > 0 ? await objectionNow() : undefined
+  if (late) return late
+  const { count, lastId } = walk ?? listed.extent
+  const done = entries.length === 0 || entries.at(-1)!.id === lastId
+  return { entries, rest: done ? undefined : { count: count - entries.length, lastId } }
+}
