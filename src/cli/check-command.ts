@@ -18,7 +18,9 @@ function allowingMigration(file: SqlFile): SqlFile {
 }
 
 export async function checkPaths(options: CheckOptions, report: Report): Promise<void> {
-  const paths = await findFiles(options.paths)
+  const found = await findFiles(options.paths)
+  // Files of SQL come first, as they can be checked even if the parser for the rest is missing.
+  const paths = [true, false].flatMap((isSql) => found.filter((path) => SQL_EXTENSION.test(path) === isSql))
   if (paths.length === 0) {
     throw new CommandError(`there is no .sql, TypeScript or JavaScript file in ${options.paths.join(', ')}.`)
   }

@@ -12,7 +12,7 @@ export interface LoadQueriesOptions {
 
 function toFunctions(runtime: Runtime, folder: Folder, camelCase: boolean): Record<string, unknown> {
   return Object.fromEntries(
-    [...folder].map(([name, entry]) => {
+    [...folder].map(([name, entry]): [string, unknown] => {
       if (entry instanceof Map) return [name, toFunctions(runtime, entry, camelCase)]
       if (entry.problems[0]) throw new QueryFileError(`${entry.path}: ${entry.problems[0].message}`)
       return [name, fileFunction(runtime, entry, camelCase)]

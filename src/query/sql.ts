@@ -143,6 +143,7 @@ function json(value: unknown): Sql {
   const what = (): string => 'sql.json: the value'
   // JSON has its own rule for what an array holds.
   if (!Array.isArray(value)) defined(value, what)
+  warnOfCollections('sql.json', [value], () => [])
   return tag`${defined(JSON.stringify(value), what)}::jsonb`
 }
 

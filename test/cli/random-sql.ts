@@ -263,8 +263,13 @@ export class RandomSql {
     const [from, columns] = this.#from(0, [], this.#below(2))
     const own = COLUMNS.map((column) => `${table}.${column}`)
     const versions = this.#version >= 18 ? ['old.a', 'new.a', 'old.b', 'new.b'] : []
+    // PostgreSQL 18.7 can crash on `RETURNING new.a IN (SELECT ...)`, so OLD and NEW stand alone.
+    const item = (more: string[]) =>
+      versions.length > 0 && this.#below(3) === 0
+        ? this.#pick(...versions)
+        : this.#integer([...own, ...more], 1)
     const returning = (more: string[]) =>
-      `RETURNING ${COLUMNS.map((name) => `${this.#integer([...own, ...versions, ...more], 1)}::int AS ${name}`)}`
+      `RETURNING ${COLUMNS.map((name) => `${item(more)}::int AS ${name}`)}`
     const where = `WHERE ${this.#condition([...own, ...columns])}`
     const writes = [
       () => `INSERT INTO ${table} VALUES (1, 2, 3) ${returning([])}`,

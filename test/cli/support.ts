@@ -1,18 +1,8 @@
 import assert from 'node:assert/strict'
-import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises'
-import { tmpdir } from 'node:os'
-import { dirname, join } from 'node:path'
+import { readFile } from 'node:fs/promises'
+import { join } from 'node:path'
 import { run } from '../../src/cli/run.js'
-
-export async function folderOf(t, files: Record<string, string | Buffer>) {
-  const folder = await mkdtemp(join(tmpdir(), 'command-'))
-  t.after(() => rm(folder, { recursive: true }))
-  for (const [name, content] of Object.entries(files)) {
-    await mkdir(dirname(join(folder, name)), { recursive: true })
-    await writeFile(join(folder, name), content)
-  }
-  return folder
-}
+import { folderOf } from '../query/folder.js'
 
 /** Starts the command in this process. `output` fills as it runs. */
 export function start(args: string[], { isTTY = false, signal = undefined as AbortSignal | undefined } = {}) {

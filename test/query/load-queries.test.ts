@@ -1,24 +1,14 @@
 import assert from 'node:assert/strict'
-import { mkdir, mkdtemp, rm, symlink, writeFile } from 'node:fs/promises'
-import { tmpdir } from 'node:os'
-import { dirname, join } from 'node:path'
+import { symlink } from 'node:fs/promises'
+import { join } from 'node:path'
 import { test } from 'node:test'
 import { pathToFileURL } from 'node:url'
 import { loadQueries, NoSessionAvailable, QueryFileError, sql, UnexpectedRowCount } from 'pg-ambient'
 import { freshDatabase } from '../support/database.js'
+import { folderOf } from './folder.js'
 import { collect } from './support.js'
 
 const server = await freshDatabase()
-
-async function folderOf(t, files: Record<string, string | Buffer>) {
-  const folder = await mkdtemp(join(tmpdir(), 'queries-'))
-  t.after(() => rm(folder, { recursive: true }))
-  for (const [name, content] of Object.entries(files)) {
-    await mkdir(dirname(join(folder, name)), { recursive: true })
-    await writeFile(join(folder, name), content)
-  }
-  return folder
-}
 
 async function load(t, files, options?) {
   return loadQueries(server.open(t, {}, { requireSession: false }), await folderOf(t, files), options)

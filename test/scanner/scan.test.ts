@@ -157,3 +157,37 @@ test('it reads the modes and names in transaction control', () => {
     assert.deepEqual(scan(text).commands[0].control, expected, text)
   }
 })
+
+test('a valid migration raises no alarm for its backslashes', async (t) => {
+  const client = await server.connect(t)
+  const routine = `CREATE OR REPLACE FUNCTION f() RETURNS int LANGUAGE plpgsql AS $$
+    BEGIN -- it doesn't fail\n IF true THEN RETURN 1; END IF; END; $$`
+  const parts = [
+    `SELECT length('\\')`,
+    `SELECT 'a' LIKE 'b' ESCAPE '\\'`,
+    `-- that's all\nSELECT 1`,
+    `SELECT 'C:\\', 'd'`,
+    routine,
+  ]
+  const migration = fc.tuple(
+    fc.boolean(),
+    fc.array(fc.constantFrom(...parts), { minLength: 1, maxLength: 6 }),
+  )
+  const property = fc.asyncProperty(migration, async ([wrapped, statements]) => {
+    const text = (wrapped ? ['BEGIN', ...statements, 'COMMIT;'] : statements).join(';\n')
+    const { tags, failed } = await tagsOf(client, text)
+    assert.equal(failed, false)
+    assert.deepEqual(
+      scan(text).commands.map((command) => command.control?.kind),
+      tags.map((tag) => KIND_OF_TAG[tag]),
+    )
+  })
+  await fc.assert(property, { seed: 4, numRuns: 300 })
+})
+
+test('control that a backslash hides in one command of several counts too', () => {
+  assert.equal(
+    scan(`BEGIN; SELECT '\\'; SELECT '\\''; COMMIT; --'; COMMIT`).commands[0].control?.kind,
+    'other',
+  )
+})

@@ -12,7 +12,7 @@ export interface Variant {
   /** The values, each with the offsets in `text` of its `$n`. */
   readonly values: readonly (Value & { start: number; end: number })[]
   /** Where an offset of `text` stands in the source. */
-  locate(offset: number): number
+  readonly locate: (offset: number) => number
 }
 
 const ESCAPE = /\\(?:u\{[^}]*\}|u[\da-fA-F]{4}|x[\da-fA-F]{2}|[^])/y

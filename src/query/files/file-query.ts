@@ -17,7 +17,7 @@ export interface FileQuery {
   /** Where its first token stands. */
   readonly first: number
   /** Where an offset of `text` stands. */
-  locate(offset: number): number
+  readonly locate: (offset: number) => number
 }
 
 const RETURNS: FileQuery['returns'][] = [...SHAPE_NAMES, 'cursor']

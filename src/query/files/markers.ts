@@ -36,12 +36,13 @@ export function findMarkers(source: string, tokens: readonly Token[]): Marker[] 
     const between = !previous || spell(source, previous) === ';'
     const startsAnother =
       markers.length > 0 && next && startsQuery(spell(source, next), spell(source, previous!))
-    const named = waiting.filter(({ name }) => !/\s/.test(name))
     if (depth === 0 && (between || startsAnother)) {
-      // Beside a plain name, a line of several words is a remark.
-      for (const { name, start } of named.length > 0 ? named : waiting.slice(0, 1)) {
+      // Beside a plain name, a line of several words is a remark, and so is an item of an indented list.
+      const plain = waiting.filter(({ name }) => !/\s/.test(name))
+      const flush = plain.filter(({ start }) => !/^--\s\s/.test(source.slice(start, start + 4)))
+      for (const { name, start } of [flush, plain].find(({ length }) => length > 0) ?? waiting.slice(0, 1)) {
         const statement = next?.start ?? source.length
-        markers.push({ name: functionName(name), start, statement, prose: named.length === 0 })
+        markers.push({ name: functionName(name), start, statement, prose: plain.length === 0 })
       }
     }
     waiting = []
@@ -49,7 +50,9 @@ export function findMarkers(source: string, tokens: readonly Token[]): Marker[] 
 
   for (const token of tokens) {
     if (token.kind === 'comment') {
-      const startsLine = !previous || source.slice(previous.end, token.start).includes('\n')
+      // At the end of a line of SQL, it is a remark on that line.
+      const startsLine =
+        !previous || source[previous.start] === ';' || source.slice(previous.end, token.start).includes('\n')
       const name = startsLine ? nameIn(source.slice(token.start, token.end)) : undefined
       if (name) waiting.push({ name, start: token.start })
       continue
@@ -61,9 +64,10 @@ export function findMarkers(source: string, tokens: readonly Token[]): Marker[] 
   }
   if (waiting.length > 0) settle(undefined)
 
-  if (new Set(markers.map(({ statement }) => statement)).size > 1) return markers
+  const filled = markers.filter(({ statement }) => statement < source.length)
+  if (new Set(filled.map(({ statement }) => statement)).size > 1) return markers
   // A file with one query loads whatever its comments say.
-  return markers.filter(({ prose, statement }) => !prose && statement < source.length).slice(0, 1)
+  return filled.filter(({ prose }) => !prose).slice(-1)
 }
 
 /** Whether `word` starts a statement, given that the one before it would then end in `before`. */
