@@ -1,15 +1,16 @@
 // Builds `src` into `dist`: CommonJS with ES wrappers for Node, and ES modules for bundlers.
 import { execFile } from 'node:child_process'
-import { rmSync, writeFileSync } from 'node:fs'
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
-import { basename, join } from 'node:path'
+import { basename, dirname, join } from 'node:path'
 import { promisify } from 'node:util'
-import { ENTRY_POINTS, root, type EntryPoint } from './entry-points.js'
+import { ENTRY_POINTS, root } from './entry-points.js'
 
 const require = createRequire(import.meta.url)
 const dist = join(root, 'dist')
 
 function write(path: string, ...lines: string[]): void {
+  mkdirSync(dirname(join(dist, path)), { recursive: true })
   writeFileSync(join(dist, path), `${lines.join('\n')}\n`)
 }
 
@@ -22,38 +23,38 @@ async function compile(...flags: string[]): Promise<void> {
 }
 
 /** The wrapper lists its names, since `export *` would add `__esModule` to them. */
-function wrapForImport({ module }: EntryPoint): void {
+function wrapForImport(module: string, defaultFrom?: string): void {
   const file = `./${basename(module)}.js`
   const names = Object.keys(require(join(dist, 'cjs', `${module}.js`)) as object)
-  write(`cjs/${module}.mjs`, `export { ${names.join(', ')} } from '${file}'`)
-  write(`cjs/${module}.d.mts`, `export * from '${file}'`)
+  const code = [`export { ${names.filter((name) => name !== 'default').join(', ')} } from '${file}'`]
+  const types = [`export * from '${file}'`]
+  if (defaultFrom) {
+    code.push(`export { default, default as 'module.exports' } from '${defaultFrom}'`)
+    types.push(`export { default } from '${defaultFrom}'`)
+  }
+  write(`cjs/${module}.mjs`, ...code)
+  write(`cjs/${module}.d.mts`, ...types)
 }
 
-/** `require` gives the default export itself, whose `session` is a getter. An ES export cannot be one. */
-function wrapDefaultExport({ module }: EntryPoint): void {
-  const file = `./${basename(module)}`
-  const all = Object.keys(require(join(dist, 'cjs', `${module}.js`)) as object)
-  const names = all.filter((name) => name !== 'default')
-  for (const build of ['cjs', 'esm']) {
-    write(
-      `${build}/${module}.cjs`,
-      `module.exports = require('${file}.js').default`,
-      `Object.defineProperty(module.exports, 'default', { value: module.exports, configurable: true })`,
-    )
-  }
+/**
+ * `require` gives the default export itself, whose `session` is a getter. An ES export cannot be one. So a
+ * CommonJS file stands before both builds, and `#build` in package.json picks the one that is in use.
+ */
+function wrapDefaultExport(module: string): void {
+  const up = '../'.repeat(module.split('/').length - 1)
   write(
-    `cjs/${module}.d.cts`,
-    `import api from '${file}.js'`,
-    `export * from '${file}.js'`,
+    `${module}.cjs`,
+    `module.exports = require('#build/${module}').default`,
+    `Object.defineProperty(module.exports, 'default', { value: module.exports, configurable: true })`,
+  )
+  write(
+    `${module}.d.cts`,
+    `import api from '${up}cjs/${module}.js'`,
+    `export * from '${up}cjs/${module}.js'`,
     `export declare const session: typeof api.session`,
     `export default api`,
   )
-  write(
-    `cjs/${module}.mjs`,
-    `export { ${names.join(', ')} } from '${file}.js'`,
-    `export { default, default as 'module.exports' } from '${file}.cjs'`,
-  )
-  write(`cjs/${module}.d.mts`, `export * from '${file}.js'`, `export { default } from '${file}.cjs'`)
+  wrapForImport(module, `${up}../${module}.cjs`)
 }
 
 rmSync(dist, { recursive: true, force: true })
@@ -63,4 +64,7 @@ await Promise.all([
   compile('--module', 'es2022', '--verbatimModuleSyntax', '--noResolve', '--outDir', 'dist/esm'),
 ])
 write('cjs/package.json', '{ "type": "commonjs" }')
-for (const entry of ENTRY_POINTS) (entry.requiresDefault ? wrapDefaultExport : wrapForImport)(entry)
+for (const { module, requiresDefault } of ENTRY_POINTS) {
+  if (requiresDefault) wrapDefaultExport(module)
+  else wrapForImport(module)
+}

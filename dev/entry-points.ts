@@ -31,33 +31,30 @@ const LISTED: EntryPoint[] = Object.entries(paths).map(([name, [source]]) => ({
 
 export const ENTRY_POINTS = LISTED.filter(({ module }) => existsSync(join(root, 'src', `${module}.ts`)))
 
+type Conditions = Record<'import' | 'default', { types: string; module?: string; default: string }>
+
 /**
  * Node's `import` and `require` both lead to the CommonJS build, so that a program has one instance. A bundler
  * takes the `module` condition for both, and so has one instance too.
  */
-function conditionsOf({ module, requiresDefault }: EntryPoint): object {
-  const esm = `./dist/esm/${module}`
+function conditionsOf({ module, requiresDefault }: EntryPoint): Conditions {
+  const esm = `./dist/esm/${module}.js`
   const cjs = `./dist/cjs/${module}`
-  const c = requiresDefault ? 'c' : ''
   return {
-    import: { types: `${cjs}.d.mts`, module: `${esm}.js`, default: `${cjs}.mjs` },
-    default: { types: `${cjs}.d.${c}ts`, module: `${esm}.${c}js`, default: `${cjs}.${c}js` },
+    import: { types: `${cjs}.d.mts`, module: esm, default: `${cjs}.mjs` },
+    default: requiresDefault
+      ? { types: `./dist/${module}.d.cts`, default: `./dist/${module}.cjs` }
+      : { types: `${cjs}.d.ts`, module: esm, default: `${cjs}.js` },
   }
 }
 
 /** The fields of package.json that name the entry points. `typesVersions` serves TypeScript's `node10`. */
 export function manifestFields(): { exports: object; typesVersions: object } {
-  const types = LISTED.filter(({ subpath }) => subpath !== '.').map(
-    ({ subpath, module, requiresDefault }) => [
-      subpath.slice(2),
-      [`./dist/cjs/${module}.d.${requiresDefault ? 'cts' : 'ts'}`],
-    ],
-  )
-  return {
-    exports: {
-      ...Object.fromEntries(LISTED.map((entry) => [entry.subpath, conditionsOf(entry)])),
-      './package.json': './package.json',
-    },
-    typesVersions: { '*': Object.fromEntries(types) as object },
+  const exports: Record<string, Conditions> = {}
+  const types: Record<string, string[]> = {}
+  for (const entry of LISTED) {
+    const conditions = (exports[entry.subpath] = conditionsOf(entry))
+    if (entry.subpath !== '.') types[entry.subpath.slice(2)] = [conditions.default.types]
   }
+  return { exports: { ...exports, './package.json': './package.json' }, typesVersions: { '*': types } }
 }

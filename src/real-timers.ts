@@ -2,7 +2,6 @@
 import { Socket } from 'node:net'
 import { performance } from 'node:perf_hooks'
 import timers from 'node:timers'
-import { runInNewContext } from 'node:vm'
 import { MessageChannel } from 'node:worker_threads'
 
 /** A pending call. */
@@ -90,12 +89,6 @@ function realPerformanceNow(): () => number {
   return ('now' in prototype ? (prototype as typeof performance) : performance).now.bind(performance)
 }
 
-/** A new realm has a `Date` that nobody has touched. */
-function realDateNow(): () => number {
-  const untouched = Function.prototype.toString.call(Date.now).startsWith('function now() { [native code]')
-  return untouched ? Date.now : (runInNewContext('Date.now') as () => number)
-}
-
 /**
  * What `timers.ts` stands on. Where a fake hides Node's function, a slower stand-in serves until the fake is
  * gone. This is one object so that the library's own tests can replace its members.
@@ -103,7 +96,6 @@ function realDateNow(): () => number {
 export const real = {
   setTimeout: setRealTimeout,
   now: realPerformanceNow(),
-  wallClock: realDateNow(),
   nextTick:
     original(process, 'nextTick') ??
     (((fn, ...args: unknown[]) => process.nextTick(fn, ...args)) as typeof process.nextTick),

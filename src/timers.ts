@@ -1,4 +1,4 @@
-// Every timer and clock of the library is here, so that one file decides what a test's fake timers reach.
+// Every timer of the library is here, so that one file decides what a test's fake timers reach.
 // They reach `startDeadline` and nothing else: the library waits for a real server, in real time.
 // eslint-disable-next-line @typescript-eslint/no-restricted-imports -- A fake timer keeps no async context.
 import { AsyncResource } from 'node:async_hooks'
@@ -9,11 +9,6 @@ export type { Timer }
 /** Milliseconds on a clock that only goes forward. */
 export function now(): number {
   return real.now()
-}
-
-/** Milliseconds on the wall clock, which also runs while a serverless function is frozen. */
-export function wallClock(): number {
-  return real.wallClock()
 }
 
 /** Calls `fn` once the running code and the ticks before it are done. */

@@ -9,7 +9,6 @@ const HOUR = 3_600_000
 const [fakes, loaded] = process.argv.slice(2)
 const load = () => import('../src/timers.js')
 const storage = new AsyncLocalStorage()
-const startedAt = Date.now()
 
 function fake() {
   if (fakes === 'sinon') {
@@ -44,7 +43,6 @@ async function assertReal(step) {
     for (const millis of [0, 10]) assert.equal(await contextIn((fn) => start(fn, millis)), 'mine')
   }
   assert.ok(timers.now() - before >= 20 && timers.now() - before < HOUR)
-  assert.ok(timers.wallClock() > startedAt && timers.wallClock() < startedAt + HOUR)
 
   const order: string[] = []
   await new Promise<void>((done) => {

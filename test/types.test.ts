@@ -45,6 +45,22 @@ const SAMPLES = {
     db.transaction(() => {}, { isolation: 'snapshot' })
     // @ts-expect-error
     db.run(() => {}, { settings: { 'app.tenant': 42 } })`,
+  'settings take an interface type': `
+    interface Tenant { 'app.tenant': string; role?: string }
+    declare const settings: Tenant
+    void db.run(() => {}, { settings })
+    void db.runAs({ settings }, () => {})
+    void db.run(() => {}, db.session!.identity)
+    interface Wrong { 'app.tenant': number }
+    declare const wrong: Wrong
+    // @ts-expect-error
+    db.run(() => {}, { settings: wrong })`,
+  "compat/bluebird gives Bluebird's promises": `
+    import type Bluebird from 'bluebird'
+    import legacy from 'pg-ambient/compat/bluebird'
+    is<Bluebird<number>>()(legacy.transaction(async (n: number) => n)(1))
+    is<Bluebird<string>>()(legacy.session.atomic((text: string) => text, ['a']))
+    void legacy.getConnection().tap(({ release }) => release())`,
   'the pool and the clients are those of pg': `
     import pg from 'pg'
     import { createDatabase } from 'pg-ambient'

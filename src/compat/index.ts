@@ -1,6 +1,6 @@
 import { disguise } from '../atomic/run.js'
 import { NoSessionAvailable } from '../errors.js'
-import { checkFunction } from '../options.js'
+import { checkEagerFunction } from '../options.js'
 import { attach, type Connect } from './install.js'
 import type { InstallOptions, Operation } from './options.js'
 import { currentSession, type CompatSession } from './session.js'
@@ -18,7 +18,7 @@ export async function getConnection(): ReturnType<CompatSession['getConnection']
 }
 
 function wrap(kind: 'transaction' | 'atomic', fn: Operation): Operation {
-  checkFunction(kind, fn)
+  checkEagerFunction(kind, fn)
   return disguise(async function (this: unknown, ...args: unknown[]) {
     return currentSession()[kind](fn, args, this)
   }, fn)

@@ -2,7 +2,7 @@ import { warn } from '../diagnostics.js'
 import { checkFunction } from '../options.js'
 import type { CustomConnection } from '../pool/source.js'
 import { Runtime } from '../session/runtime.js'
-import type { Client } from '../wire/driver.js'
+import type { Client } from '../wire/pg-private.js'
 import { checkDomain } from './domain.js'
 import { callbacksOf, type Callbacks, type InstallOptions } from './options.js'
 import { DomainSession, type CompatSession } from './session.js'
@@ -27,10 +27,10 @@ export function attach(
   const runtime = new Runtime(async () => distinct(await connect()), {
     maxConcurrency: options?.maxConcurrency ?? 0,
   })
-  const session = runtime.open({})
+  const scope = runtime.open({})
   // Nothing tells when a domain is done with, and work that outlives a session still runs.
-  session.endWithItsWork()
-  new DomainSession(session, domain, { on, waiting: 0 }).assign(domain)
+  scope.session.endWithItsWork()
+  new DomainSession(scope, domain, { on, waiting: 0 }).assign(domain)
 }
 
 /** The core takes one object for one connection, and a test double is often handed to several at once. */

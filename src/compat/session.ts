@@ -4,7 +4,7 @@ import { borrow } from '../borrow/borrow.js'
 import { connected } from '../borrow/manual.js'
 import { runIn } from '../atomic/run.js'
 import { NoSessionAvailable, TransactionClosed } from '../errors.js'
-import { checkFunction } from '../options.js'
+import { checkEagerFunction } from '../options.js'
 import type { Scope } from '../session/scope.js'
 import { activeDomain, checkDomain, subdomainOf, type Domain } from './domain.js'
 import { outcomeOf, type Callbacks, type Operation } from './options.js'
@@ -65,7 +65,7 @@ function closed(): TransactionClosed {
 }
 
 function checkCall(where: string, fn: unknown, args: unknown): void {
-  checkFunction(where, fn)
+  checkEagerFunction(where, fn)
   if (!Array.isArray(args)) throw new TypeError(`${where}: the arguments must be an array`)
 }
 
@@ -147,7 +147,7 @@ export class DomainSession implements CompatSession {
     on[`on${kind}Request`](baton, fn, args)
 
     const run = async (): Promise<unknown> => {
-      const block = this.#scope.session.runtime.context.current as Block
+      const block = this.#scope.context.current as Block
       await connected(block, false)
       await watched.mayStart
       watched.start()
@@ -214,6 +214,6 @@ async function runAndRelease(parent: Block, fn: () => unknown, name: string): Pr
   const released = connected(parent, true).catch(() => {})
   const value = await running
   await released
-  if (parent.line.failure) throw parent.line.failure.error
+  if (parent.connection.failure) throw parent.connection.failure.error
   return value
 }

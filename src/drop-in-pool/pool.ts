@@ -3,9 +3,10 @@ import { borrow } from '../borrow/borrow.js'
 import { TransactionControl } from '../errors.js'
 import type { Statement } from '../wire/statement.js'
 import { send } from '../query/query.js'
-import { callBack, queryAsPg, type BorrowedClient } from '../borrow/borrowed-client.js'
+import { callBack, queryAsPg, type BorrowedClient, type Callback } from '../borrow/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
 import type { Scope } from '../session/scope.js'
+import { nextTick } from '../timers.js'
 
 type Connected = (error: unknown, client?: BorrowedClient, release?: (error?: unknown) => void) => void
 
@@ -54,11 +55,16 @@ class AmbientPool extends (pg.Pool as new (config: pg.PoolConfig) => NodeJS.Even
   readonly #runtime: Runtime
 
   constructor(runtime: Runtime) {
-    const { pgPool, max } = runtime.pool.supplier
+    const { pgPool, max } = runtime.pool.source
     super(pgPool?.options ?? { max })
     this.#runtime = runtime
     // They may hold a connection string, and ORMs get logged with the pool inside them.
     Object.defineProperty(this, 'options', { enumerable: false })
+    // The constructor of `pg.Pool` has made these two plain properties.
+    Object.defineProperties(this, {
+      ending: { get: () => runtime.ending, set() {} },
+      ended: { get: () => runtime.closed, set() {} },
+    })
     if (pgPool) for (const event of ['connect', 'remove', 'error']) this.#forward(pgPool, event)
   }
 
@@ -67,11 +73,15 @@ class AmbientPool extends (pg.Pool as new (config: pg.PoolConfig) => NodeJS.Even
   }
 
   get idleCount(): number {
-    return this.#runtime.pool.supplier.pgPool?.idleCount ?? 0
+    return this.#runtime.pool.source.pgPool?.idleCount ?? 0
   }
 
   get waitingCount(): number {
     return this.#runtime.pool.stats().waiting
+  }
+
+  get expiredCount(): number {
+    return this.#runtime.pool.source.pgPool?.expiredCount ?? 0
   }
 
   connect(callback?: Connected): Promise<BorrowedClient> | undefined {
@@ -84,16 +94,23 @@ class AmbientPool extends (pg.Pool as new (config: pg.PoolConfig) => NodeJS.Even
     return undefined
   }
 
+  /** A pool of `pg` tells of a bad argument through the callback or the promise, where a client throws. */
   query(...args: unknown[]): unknown {
-    return queryAsPg(args, (statement) => {
-      const route = statement.scan.hasControl || statement.streamer ? sendOnOwnClient : send
-      return this.#runtime.inScope((scope) => route(scope, statement), false)
-    })
+    try {
+      if (typeof args[0] === 'function') throw new TypeError('pool.query() takes a query before its callback')
+      return queryAsPg(args, (statement) => {
+        const route = statement.scan.hasControl || statement.streamer ? sendOnOwnClient : send
+        return this.#runtime.inScope((scope) => route(scope, statement), false)
+      })
+    } catch (error) {
+      const callback = args.find((arg) => typeof arg === 'function') as Callback | undefined
+      return callback ? nextTick(callback, error) : Promise.reject(error)
+    }
   }
 
   /** Several libraries may share this pool, so none of them gets to close it. `db.end()` does. */
   end(callback?: () => void): Promise<void> | undefined {
-    return callback ? void process.nextTick(callback) : Promise.resolve()
+    return callback ? void nextTick(callback) : Promise.resolve()
   }
 
   /** Until `db.end()`, which a pool that the user passed in outlives. */

@@ -83,6 +83,7 @@ test('the callbacks get the very sessions that db.session gives', async () => {
 test('bad options are refused as by pg-ambient/compat', () => {
   assert.throws(() => request({ onSubsessionStart: 1 }), { name: 'TypeError', message: /onSubsessionStart/ })
   assert.throws(() => db.transaction(1), TypeError)
+  assert.throws(() => db.atomic(function* () {}), { name: 'TypeError', message: /generator/ })
 })
 
 test('code on pg-ambient/compat joins the same transaction, with native promises', async () => {

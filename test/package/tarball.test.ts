@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { test } from 'node:test'
 import { ENTRY_POINTS, manifestFields } from '../../dev/entry-points.js'
@@ -84,6 +84,20 @@ test('a transaction compiles with tsc, declarations checked too, and runs in bot
   await compile(['typed.mts', 'typed.cts'], { skipLibCheck: false })
   assert.equal(await app.node('typed.mjs'), 'kept')
   assert.equal(await app.node('typed.cjs'), 'kept')
+})
+
+test("two installed copies leave each other's values, sessions and transactions whole", async () => {
+  cpSync(installed('pg-ambient'), installed('other/node_modules/pg-ambient'), { recursive: true })
+  app.write(
+    'node_modules/other/index.js',
+    `module.exports = { ...require('pg-ambient'), ...require('pg-ambient/testing') }`,
+  )
+  cpSync(join(root, 'test/package/two-copies.cjs'), join(app.folder, 'two-copies.cjs'))
+  assert.equal(await app.node('two-copies.cjs'), 'done')
+})
+
+test('the pg-ambient command is installed, and knows its version', async () => {
+  assert.equal(await app.run(installed('.bin/pg-ambient'), '--version'), readJson('package.json').version)
 })
 
 const COMPAT = `
