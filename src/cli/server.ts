@@ -1,6 +1,6 @@
 import pg from 'pg'
 import { isServerError } from '../errors.js'
-import type { Protocol } from '../wire/driver.js'
+import type { Protocol } from '../wire/pg-private.js'
 import { Catalog } from './catalog.js'
 import { CommandError } from './command-error.js'
 import { readTree, type TreeNode } from './tree/node-tree.js'
