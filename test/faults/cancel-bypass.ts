@@ -15,7 +15,8 @@ const RELAY = `
         const onward = net.connect({ ...(packet.readInt32BE(4) === CANCEL_REQUEST ? server : proxy), noDelay: true })
         onward.on('error', () => {}).write(packet)
         client.on('close', () => onward.destroySoon()).pipe(onward)
-        onward.on('close', () => client.destroySoon()).pipe(client)
+        // The link is closed and never reset: the libpq package ignores a reset, and would wait for ever.
+        onward.on('close', () => client.unpipe().resume().end()).pipe(client)
       })
     })
     relay.listen(0, '127.0.0.1', () => channel.postMessage(relay.address().port))

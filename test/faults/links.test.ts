@@ -1,48 +1,55 @@
 import assert from 'node:assert/strict'
-import { describe, test } from 'node:test'
-import { CommitOutcomeUnknown } from 'pg-ambient'
-import { freshDatabase, SEND, SEND_MODES } from '../support/database.js'
+import { describe, test, type TestContext } from 'node:test'
+import { freshDatabase, modesToTry, SEND_MODES } from '../support/database.js'
+import { gate } from './gate.js'
 import { type Scenario, SCENARIOS, SCHEMA } from './scenarios.js'
-import { GAVE_UP, type Mishap, type Trial, trial } from './trial.js'
+import { type Rig, startRig, type Trial, trial } from './trial.js'
+import {
+  assertCommitted,
+  assertNothingRepeatedOrLeft,
+  assertRolledBack,
+  assertSound,
+  assertStored,
+  commits,
+  isInDoubt,
+} from './verdicts.js'
+
+interface Loss {
+  /** A stall is for good. After a `delay` the link delivers what it held back, as soon as the caller has aborted. */
+  kind: 'cut' | 'stall' | 'stall and abort' | 'delay and abort'
+  when: 'before' | 'after'
+  flight: number
+}
+
+const GAVE_UP = new Error('gave up waiting')
 
 const server = await freshDatabase()
 await server.admin(SCHEMA)
 
-const commits = (flight: string[]) => flight.includes('COMMIT')
-const isWrite = (text: string) => text.startsWith('INSERT')
+/** Stalls wait out timers of several seconds, so this many trials of each way of sending run at once. */
+const RIGS = 16
+/** Few start at once, as a crowded event loop would look like a stall. */
+const start = gate(3)
 
-function assertStored({ rows }: Trial, { notes, settings }: Scenario, stored: boolean) {
-  const expected = notes.toSorted().map((note) => ({ note, tenant: settings?.['app.tenant'] ?? null }))
-  assert.deepEqual(rows, stored ? expected : [])
+async function lose(rig: Rig, scenario: Scenario, { kind, when, flight }: Loss) {
+  const started = await start()
+  return trial(rig, scenario, {
+    fault: { action: kind === 'cut' ? 'cut' : 'stall', when, flight },
+    onFault(caller) {
+      started()
+      if (kind.endsWith('abort')) caller.abort(GAVE_UP)
+      if (kind === 'delay and abort') rig.proxy.resume()
+    },
+  }).finally(started)
 }
 
-function assertCommitted(result: Trial, scenario: Scenario) {
-  assert.equal(scenario.throws, undefined)
-  assertStored(result, scenario, true)
-  assert.deepEqual(result.hooks, scenario.hooks)
-}
-
-function assertRolledBack(result: Trial, scenario: Scenario) {
-  assert.ok(!(result.outcome.status === 'rejected' && result.outcome.reason instanceof CommitOutcomeUnknown))
-  assertStored(result, scenario, false)
-  assert.deepEqual(
-    result.hooks,
-    result.registered.map((name) => `${name} rolled back`),
-  )
-}
-
-function assertTrue(result: Trial, scenario: Scenario, { kind, when }: Mishap, last: boolean) {
-  const { outcome, rows, hit, flights, registered, next } = result
+function assertTrue(result: Trial, scenario: Scenario, { kind, when }: Loss, last: boolean) {
+  const { outcome, rows, hit } = result
   assert.ok(hit, 'the fault was met')
-  const writes = flights.flat().filter(isWrite)
-  assert.deepEqual(writes, [...new Set(writes)], 'no statement was sent twice')
-  assert.deepEqual(registered, [...new Set(registered)], 'no function ran twice')
-  assert.deepEqual([next.tenant, next.locks], ['', 0], 'the next request inherits nothing')
+  assertNothingRepeatedOrLeft(result)
 
-  if (!scenario.lone && commits(hit) && kind === 'delay and abort') {
-    assert.equal(outcome.status, 'fulfilled', 'an abort waits for the answer to COMMIT')
-    return assertCommitted(result, scenario)
-  }
+  // An abort waits for the answer to COMMIT.
+  if (!scenario.lone && commits(hit) && kind === 'delay and abort') return assertCommitted(result, scenario)
   // A transaction never changes connection, so none can commit, whatever errors it swallows.
   assert.ok(outcome.status === 'rejected', 'the caller was rejected')
 
@@ -51,7 +58,7 @@ function assertTrue(result: Trial, scenario: Scenario, { kind, when }: Mishap, l
     const racesWithCancel = last && when === 'before' && kind === 'delay and abort'
     assertStored(result, scenario, racesWithCancel ? rows.length > 0 : last && when === 'after')
   } else if (commits(hit)) {
-    assert.ok(outcome.reason instanceof CommitOutcomeUnknown, `rejected with ${outcome.reason}`)
+    assert.ok(isInDoubt(result), `rejected with ${outcome.reason}`)
     assert.deepEqual(result.hooks, [])
     assertStored(result, scenario, when === 'after')
   } else {
@@ -62,7 +69,7 @@ function assertTrue(result: Trial, scenario: Scenario, { kind, when }: Mishap, l
   }
 }
 
-function* mishapsOf(statements: string[], flight: number): Generator<Mishap> {
+function* lossesOf(statements: string[], flight: number): Generator<Loss> {
   yield { kind: 'delay and abort', when: 'before', flight }
   for (const when of ['before', 'after'] as const) {
     yield { kind: 'cut', when, flight }
@@ -72,40 +79,59 @@ function* mishapsOf(statements: string[], flight: number): Generator<Mishap> {
   }
 }
 
-describe('whichever flight is lost, the outcome is true and the slot comes back', { concurrency: 8 }, () => {
-  for (const send of process.env.TEST_SEND ? [SEND] : SEND_MODES) {
-    for (const scenario of SCENARIOS) {
-      test(`${scenario.name}, sent by ${send}`, async (t) => {
-        const sound = await trial(server, send, scenario)
-        if (scenario.throws) {
-          assert.deepEqual(sound.outcome, { status: 'rejected', reason: scenario.throws })
-          assertRolledBack(sound, scenario)
-        } else {
-          assert.equal(sound.outcome.status, 'fulfilled')
-          assertCommitted(sound, scenario)
+describe(
+  'whichever flight is lost, the outcome is true and the slot comes back',
+  { concurrency: true },
+  () => {
+    for (const send of modesToTry(SEND_MODES)) {
+      test(`sent by ${send}`, { concurrency: true }, async (t) => {
+        // A rig serves one trial after another, since a new connection costs more than the rest of a trial.
+        const enter = gate(RIGS)
+        const free: Rig[] = []
+        async function onRig(use: (rig: Rig) => Promise<Trial>) {
+          const leave = await enter()
+          try {
+            const rig = free.pop() ?? (await startRig(t, server, send))
+            const result = await use(rig)
+            free.push(rig)
+            return result
+          } finally {
+            leave()
+          }
         }
 
-        const { flights } = sound
-        const mishaps = flights.flatMap((statements, index) => [...mishapsOf(statements, index + 1)])
-        const failures: string[] = []
+        async function loseEachFlight(scenario: Scenario, t: TestContext) {
+          const sound = await onRig((rig) => trial(rig, scenario))
+          assertSound(sound, scenario)
+
+          const { flights } = sound
+          const losses = flights.flatMap((statements, index) => [...lossesOf(statements, index + 1)])
+          const failures: string[] = []
+          await Promise.all(
+            losses.map(async (loss) => {
+              const { kind, when, flight } = loss
+              try {
+                assertTrue(
+                  await onRig((rig) => lose(rig, scenario, loss)),
+                  scenario,
+                  loss,
+                  flight === flights.length,
+                )
+              } catch (error) {
+                failures.push(
+                  `${kind} ${when} flight ${flight} (${flights[flight - 1]!.join('; ')}): ${error}`,
+                )
+              }
+            }),
+          )
+          assert.ok(failures.length === 0, failures.join('\n'))
+          t.diagnostic(`${losses.length} faults over ${flights.length} flights`)
+        }
+
         await Promise.all(
-          mishaps.map(async (mishap) => {
-            const { kind, when, flight } = mishap
-            try {
-              assertTrue(
-                await trial(server, send, scenario, mishap),
-                scenario,
-                mishap,
-                flight === flights.length,
-              )
-            } catch (error) {
-              failures.push(`${kind} ${when} flight ${flight} (${flights[flight - 1]!.join('; ')}): ${error}`)
-            }
-          }),
+          SCENARIOS.map((scenario) => t.test(scenario.name, (t) => loseEachFlight(scenario, t))),
         )
-        assert.ok(failures.length === 0, failures.join('\n'))
-        t.diagnostic(`${mishaps.length} faults over ${flights.length} flights`)
       })
     }
-  }
-})
+  },
+)

@@ -1,8 +1,15 @@
 import type { Database } from 'pg-ambient'
 
 export const SCHEMA = `
-  CREATE UNLOGGED TABLE notes (trial text, note text, tenant text DEFAULT current_setting('app.tenant', true));
-  CREATE INDEX ON notes (trial)`
+  CREATE UNLOGGED TABLE notes (trial text, note text, tenant text DEFAULT coalesce(current_setting('app.tenant', true), ''));
+  CREATE INDEX ON notes (trial);
+
+  -- A trial whose name ends in "/first" is held up at the note "first", and in "/COMMIT" as it commits.
+  CREATE FUNCTION hang() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(60); RETURN NEW; END';
+  CREATE TRIGGER at_note BEFORE INSERT ON notes
+    FOR EACH ROW WHEN (NEW.trial LIKE '%/' || NEW.note) EXECUTE FUNCTION hang();
+  CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON notes INITIALLY DEFERRED
+    FOR EACH ROW WHEN (NEW.trial LIKE '%/COMMIT') EXECUTE FUNCTION hang()`
 
 /** What a scenario works with. Every statement has a text of its own, so that the proxy can count it. */
 export interface Tools {
@@ -20,7 +27,10 @@ export interface Scenario {
   name: string
   /** Whether a rejection means that nothing was stored, once the last flight has been sent. */
   lone?: true
+  /** Whether the server sends it dozens of messages. */
+  long?: true
   settings?: Record<string, string>
+  /** May give `{ without }`: the notes that it was told had been undone, and carried on without. */
   run(tools: Tools): Promise<unknown>
   /** What is stored, and which hooks run, if it commits. */
   notes: string[]
@@ -35,6 +45,7 @@ const changedMind = new Error('changed its mind')
 export const SCENARIOS: Scenario[] = [
   {
     name: 'a nested transaction with settings, a failed atomic and a batch',
+    long: true,
     settings,
     run: ({ db, signal, write, hooks }) =>
       db.runTransaction(
@@ -85,8 +96,9 @@ export const SCENARIOS: Scenario[] = [
           const client = await db.pool.connect()
           await client.query('BEGIN').catch(() => {})
           await write('own', client).catch(() => {})
-          await client.query('COMMIT').catch(() => {})
+          const commit = await client.query('COMMIT').catch(() => {})
           client.release()
+          return { without: commit?.command === 'COMMIT' ? [] : ['own'] }
         },
         { signal },
       ),
@@ -103,3 +115,20 @@ export const SCENARIOS: Scenario[] = [
     hooks: [],
   },
 ]
+
+/** An error among a cursor's rows must never pass for their end. */
+export const CURSOR_SCENARIO: Scenario = {
+  name: 'a serializable transaction that writes as it reads a cursor',
+  long: true,
+  run: ({ db, signal, write, hooks }) =>
+    db.runTransaction(
+      async () => {
+        hooks('outer')
+        const rows = db.cursor(`VALUES ('left'), ('right')`, { batchSize: 2 })
+        for await (const { column1 } of rows) await write(column1)
+      },
+      { isolation: 'serializable', signal },
+    ),
+  notes: ['left', 'right'],
+  hooks: ['outer committed'],
+}

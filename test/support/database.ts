@@ -7,7 +7,7 @@ import { cleanup, type Owner } from './cleanup.js'
 import { SEND, type SendMode, sourceFor } from './send-modes.js'
 import { until } from './wait.js'
 
-export { SEND, SEND_MODES, type SendMode } from './send-modes.js'
+export { modesToTry, SEND, SEND_MODES, type SendMode } from './send-modes.js'
 
 // The runner has done this already, but a file may be run without it.
 for (const name of Object.keys(process.env).filter(namesDatabase)) delete process.env[name]

@@ -21,6 +21,14 @@ export const CLIENT_MESSAGES: Record<string, string> = {
   S: 'Sync',
 }
 
+/** Makes a message. With an empty `type` it is an opening packet. */
+export function build(type: string, content: string | Buffer): Message {
+  const body = Buffer.from(content)
+  const length = Buffer.alloc(4)
+  length.writeInt32BE(4 + body.length)
+  return { type, body, bytes: Buffer.concat([Buffer.from(type), length, body]) }
+}
+
 /** Cuts a byte stream into whole messages. */
 export class Framer {
   #pending: Buffer = Buffer.alloc(0)
