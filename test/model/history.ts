@@ -10,15 +10,17 @@ export interface Call {
     | 'transaction'
     | 'atomic'
     | 'own'
+    | 'cursor'
+    | 'runAs'
     | 'getConnection'
     | 'pool.connect'
     | 'afterCommit'
     | 'afterRollback'
-  /** The calls that were made in its scope, in order. A joined transaction has no scope, nor a pool client. */
+  /** The calls that were made in its scope, in order. A joined transaction has no scope, nor has a pool client, a cursor or `runAs`. */
   calls: Call[]
   called: number
   settled: number
-  /** `ok`, or the name of what it was rejected with. */
+  /** `ok`, the name of what it was rejected with, or `retried` for an attempt that another followed. */
   outcome?: string
   /** The call whose settling led to this one with no more than microtasks between. */
   follows?: Call | undefined
@@ -36,18 +38,42 @@ export interface Call {
   joins?: boolean
   readOnly?: boolean
   bare?: boolean
-  tenant?: string
+  isolation?: string | undefined
+  /** The tenant that the program's text gives it. Empty for none. */
+  tenant: string
+  /** Whether a `runAs` is in a transaction and names another tenant. */
+  switchesMidway?: boolean
+  /** Each attempt at an outermost transaction is a call. This is how many more its `retry` allows. */
+  retriesLeft?: number
 
   /** A statement's rows, how it was made to fail, and what the server said when it ran. */
   writes?: number[]
   fails?: false | 'when run' | 'when parsed' | 'at commit'
-  answer?: { id: number; tenant: string; sees: number[] }
+  /** Whether that failure is a serialization failure or a deadlock. */
+  conflicts?: boolean
+  answer?: Answer
+
+  /** The rows that a cursor gave, and how many its loop would take. */
+  rows?: (Answer & { n: number })[]
+  wanted?: number
+}
+
+export interface Answer {
+  id: number
+  tenant: string
+  isolation: string
+  /** The rows that its own transaction had written. */
+  sees: number[]
 }
 
 export interface History {
   sessions: Call[]
   /** What `onError` was given. */
   reported: string[]
+  /** Whether the wait for a connection was given so little time that any may run out. */
+  impatient: boolean
+  /** How many lone reads the server ran in a read-only transaction, as it does those that are shared. */
+  sharedReads: number
 }
 
 export const everyCall = (calls: Call[]): Call[] => calls.flatMap((call) => [call, ...everyCall(call.calls)])

@@ -2,20 +2,35 @@
 import assert from 'node:assert/strict'
 import { describe, test } from 'node:test'
 import fc from 'fast-check'
-import { freshDatabase, SEND, SEND_MODES } from '../support/database.js'
+import { freshDatabase, modesToTry } from '../support/database.js'
 import { everyCall, print } from './history.js'
 import { judge } from './model.js'
-import { detaches, programs } from './programs.js'
-import { nameOf, Run, SCHEMA } from './run.js'
+import { CONTENDED_POOLS, needsRoom, programs } from './programs.js'
+import { nameOf, Run } from './run.js'
+import { SCHEMA } from './sql.js'
 
 const RUNS = integer('MODEL_RUNS', 150, 1)
 const SEED = integer('MODEL_SEED', 1, 0)
 /** Each round is a test of its own, with a seed of its own, so a long run stays within the time limit. */
 const RUNS_PER_ROUND = 250
 const SHRINK_MILLIS = 20_000
+/** A lock cycle through the cap or the pool lasts until a wait times out. */
+const IMPATIENT_MILLIS = 50
 
 /** A round of the usual length that never meets one of these has stopped proving anything about it. */
-const MUST_OCCUR = ['ok', 'throw', 'abort of', 'aborted by', 'closed', 'error of', 'in failed', 'rolled back']
+const MUST_OCCUR = [
+  'ok',
+  'throw',
+  'abort of',
+  'aborted by',
+  'closed',
+  'error of',
+  'in failed',
+  'rolled back',
+  'retried',
+  'conflict of',
+  'cannot nest',
+]
 
 function integer(name: string, fallback: number, least: number): number {
   const value = Number(process.env[name] || fallback)
@@ -26,7 +41,7 @@ function integer(name: string, fallback: number, least: number): number {
 const server = await freshDatabase()
 await server.admin(SCHEMA)
 
-for (const send of process.env.TEST_SEND ? [SEND] : SEND_MODES) {
+for (const send of modesToTry()) {
   describe(`sent by ${send}`, () => {
     for (let round = 0; round * RUNS_PER_ROUND < RUNS; round++) {
       const numRuns = Math.min(RUNS_PER_ROUND, RUNS - round * RUNS_PER_ROUND)
@@ -37,13 +52,20 @@ for (const send of process.env.TEST_SEND ? [SEND] : SEND_MODES) {
         const onError = (error: unknown) => void run.history.reported.push(nameOf(error))
         const scarce = server.open(t, { send, max: 2 }, { onError })
         const roomy = server.open(t, { send, max: 20 }, { onError })
+        const impatient = new Map(
+          CONTENDED_POOLS.map((max) => [
+            max,
+            server.open(t, { send, max }, { onError, acquireTimeoutMillis: IMPATIENT_MILLIS }),
+          ]),
+        )
+        let sharedReads = 0
         const outcomes = new Set<string>()
         let firstFailure = Infinity
 
         const property = fc.asyncProperty(programs, async (program) => {
           // Ends the shrinking, which is slow when programs hang.
           if (performance.now() > firstFailure + SHRINK_MILLIS) return
-          run = new Run(detaches(program) ? roomy : scarce)
+          run = new Run(impatient.get(program.contendedPool!) ?? (needsRoom(program) ? roomy : scarce))
           try {
             await run.finish(program)
             const rows = await server.admin('DELETE FROM marks RETURNING id')
@@ -59,6 +81,7 @@ for (const send of process.env.TEST_SEND ? [SEND] : SEND_MODES) {
             throw new Error(`${complaint}\n${print(run.history.sessions)}`, { cause })
           }
           for (const { outcome } of everyCall(run.history.sessions)) outcomes.add(outcome!)
+          sharedReads += run.history.sharedReads
         })
         // Each way of sending gets other programs, and the same ones whichever others are run.
         const offset = [...send].reduce((sum, letter) => sum * 7 + letter.charCodeAt(0), 0)
@@ -71,6 +94,8 @@ for (const send of process.env.TEST_SEND ? [SEND] : SEND_MODES) {
 
         const missing = MUST_OCCUR.filter((start) => ![...outcomes].some((name) => name.startsWith(start)))
         if (numRuns >= 150) assert.deepEqual(missing, [])
+        if (numRuns >= 150)
+          assert.equal(sharedReads > 0, send === 'share', `${sharedReads} reads were shared`)
       })
     }
   })

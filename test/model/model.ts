@@ -10,7 +10,9 @@ import { type Call, everyCall, type History, NEVER } from './history.js'
 interface Scope {
   call: Call
   inTransaction: boolean
-  tenant: string
+  /** Whether any wait for a connection may time out. */
+  impatient: boolean
+  isolation: string
   readOnly: boolean
   /** The statements whose rows it can see, its parents' included. */
   work: Call[]
@@ -30,12 +32,13 @@ interface Scope {
 
 const isHook = ({ kind }: Call) => kind === 'afterCommit' || kind === 'afterRollback'
 const rowsOf = (statements: Call[]) => statements.flatMap(({ writes }) => writes!).sort((a, b) => a - b)
+const errorOf = ({ id, conflicts }: Call) => `${conflicts ? 'conflict' : 'error'} of ${id}`
 const ran = (call: Call) => call.entered !== NEVER
 
 /** Throws unless the history, and the rows that it left, are what the guarantees allow. */
-export function judge({ sessions, reported }: History, stored: number[]): void {
+export function judge({ sessions, reported, impatient }: History, stored: number[]): void {
   const work: Call[] = []
-  for (const call of sessions) work.push(...session(call, stored))
+  for (const call of sessions) work.push(...session(call, stored, impatient))
   assert.deepEqual(
     stored.toSorted((a, b) => a - b),
     rowsOf(work),
@@ -48,13 +51,14 @@ export function judge({ sessions, reported }: History, stored: number[]): void {
   assert.deepEqual(reported.toSorted(), failedHooks.map(({ exit }) => exit).sort(), 'what onError was told')
 }
 
-function session(call: Call, stored: number[]): Call[] {
+function session(call: Call, stored: number[], impatient: boolean): Call[] {
   const refusals = call.aborted === NEVER ? [] : [`abort of ${call.id}`]
   expect(call, [call.exit!, ...refusals])
   const fresh = (): Scope => ({
     call,
     inTransaction: false,
-    tenant: call.tenant!,
+    impatient,
+    isolation: 'read committed',
     readOnly: false,
     work: [],
     spoilers: [],
@@ -75,6 +79,10 @@ function session(call: Call, stored: number[]): Call[] {
       // An aborted lone statement may have committed.
       const inDoubt = refusals.includes(each.outcome!) && each.called < scope.cut && !each.fails
       if (inDoubt && stored.includes(each.id)) return [each]
+    } else if (each.kind === 'cursor') {
+      cursor(each, scope)
+    } else if (each.kind === 'runAs') {
+      runAs(each, scope)
     } else if (each.kind === 'getConnection' || each.kind === 'pool.connect') {
       expectUnlessRefused(each, scope, ['ok'], each.called)
       return each.calls.flatMap(alone)
@@ -93,23 +101,75 @@ function play(calls: Call[], scope: Scope): void {
     if (call.kind === 'statement') statement(call, scope)
     else if (call.kind === 'getConnection') turn(call, scope)
     else if (isHook(call) || call.kind === 'pool.connect') expectAtOnce(call, scope, ['ok'])
-    else if (!call.joins) block(call, scope)
+    else if (call.kind === 'runAs') runAs(call, scope)
+    else if (call.kind !== 'cursor' && !call.joins) block(call, scope)
   }
 }
 
 function statement(call: Call, scope: Scope): void {
   const failsNow = call.fails === 'when run' || (call.fails && !scope.inTransaction)
   let outcome = 'ok'
-  if (call.fails === 'when parsed') outcome = `error of ${call.id}`
+  if (call.fails === 'when parsed') outcome = errorOf(call)
   else if (scope.failed) outcome = 'in failed transaction'
   else if (scope.readOnly && call.writes!.length > 0) outcome = 'read only'
-  else if (failsNow) outcome = `error of ${call.id}`
+  else if (failsNow) outcome = errorOf(call)
+  if (scope.impatient && call.outcome === 'timed out' && scope.work.length === 0) outcome = 'timed out'
 
   if (!expectUnlessRefused(call, scope, [outcome], call.called)) return
   if (outcome !== 'ok') return void (scope.failed ??= call)
   scope.work.push(call)
   const sees = scope.doomed < call.settled ? call.answer!.sees : rowsOf(scope.work)
-  assert.deepEqual(call.answer, { id: call.id, tenant: scope.tenant, sees }, `what statement ${call.id} saw`)
+  const { id, tenant } = call
+  assert.deepEqual(call.answer, { id, tenant, isolation: scope.isolation, sees }, `what statement ${id} saw`)
+}
+
+/**
+ * A cursor takes a turn for each batch, at moments that no caller sees. So it is judged once the rest of its
+ * scope has been: it gives its rows in order, and stops short only with an error that says why.
+ */
+function cursor(call: Call, scope: Scope): void {
+  const { id, tenant, rows } = call
+  const earlier = rowsOf(scope.work.filter(({ settled }) => settled < call.called))
+  for (const [index, row] of rows!.entries()) {
+    const { sees } = row
+    assert.deepEqual(
+      row,
+      { n: index + 1, id, tenant, isolation: scope.isolation, sees },
+      `a row of cursor ${id}`,
+    )
+    if (scope.doomed < call.settled) continue
+    const all = rowsOf(scope.work)
+    check(
+      call,
+      earlier.every((each) => sees.includes(each)),
+      'missed earlier work',
+    )
+    check(
+      call,
+      sees.every((each) => all.includes(each)),
+      'saw work that was undone',
+    )
+  }
+  if (ran(call) && call.exit !== 'ok') return expect(call, [call.exit!])
+
+  const barred = scope.over < call.called || (scope.failed && scope.failed.settled < call.called)
+  check(call, !barred || rows!.length === 0, 'gave rows in a scope that had failed or ended')
+  const allowed = barred ? [] : [call.fails ? errorOf(call) : 'ok']
+  if (scope.failed) allowed.push('in failed transaction')
+  if (scope.cut < call.settled) allowed.push(...scope.refusals)
+  if (scope.inTransaction && scope.call.exited < call.settled) allowed.push('closed')
+  expect(call, allowed)
+  if (call.outcome === 'ok') check(call, rows!.length === call.wanted, 'lost rows')
+  if (call.outcome === errorOf(call)) scope.failed ??= call
+}
+
+/** It takes no turn and has no scope. The calls made in it are held to its tenant. */
+function runAs(call: Call, scope: Scope): void {
+  check(call, !(ran(call) && call.switchesMidway), 'changed the tenant of a transaction')
+  if (ran(call)) return expect(call, [call.exit!])
+  check(call, scope.inTransaction, 'did not run')
+  const mayBeClosed = Math.min(scope.cut, scope.over) < call.called || isLate(call, scope)
+  expect(call, [...(call.switchesMidway ? ['cannot nest'] : []), ...(mayBeClosed ? ['closed'] : [])])
 }
 
 /** `getConnection` has no savepoint: what is done on it is done in the parent, with nothing between. */
@@ -126,9 +186,11 @@ function block(call: Call, parent: Scope): void {
   const asSeen = (outcomes: string[]) => (call.kind === 'own' ? outcomes.map(() => 'rolled back') : outcomes)
   const reason = call.aborted < call.settled ? [`abort of ${call.id}`] : []
   if (!ran(call)) {
-    expectUnlessRefused(call, parent, [...asSeen(mayFail(parent, call.settled)), ...reason], NEVER)
+    const clash = clashes(call, parent) ? ['cannot nest'] : []
+    expectUnlessRefused(call, parent, [...asSeen(mayFail(parent, call.settled)), ...clash, ...reason], NEVER)
     return
   }
+  check(call, !clashes(call, parent), 'ran at an isolation level that it did not ask for')
   const started = call.kind === 'own' ? call.called : call.entered
   check(call, !mustFail(parent, started, true), 'ran in a scope that had failed')
   check(call, call.called < parent.over, 'ran after its parent had ended')
@@ -141,6 +203,7 @@ function block(call: Call, parent: Scope): void {
     ...parent,
     call,
     inTransaction: true,
+    isolation: call.isolation ?? parent.isolation,
     readOnly: parent.readOnly || call.readOnly === true,
     work: [...parent.work],
     spoilers,
@@ -151,23 +214,58 @@ function block(call: Call, parent: Scope): void {
     refusing: false,
   }
   play(call.calls, scope)
+  for (const each of call.calls) if (each.kind === 'cursor') cursor(each, scope)
   for (const each of call.calls) if (each.joins) joined(each, scope)
 
   const refusedAtCommit = !parent.inTransaction && scope.work.find(({ fails }) => fails === 'at commit')
-  let outcomes = [refusedAtCommit ? `error of ${refusedAtCommit.id}` : 'ok']
+  let outcomes = [refusedAtCommit ? errorOf(refusedAtCommit) : 'ok']
   if (call.aborted < call.exited) outcomes = []
   else if (threw !== NEVER) outcomes = [call.exit!]
   else if (mustFail(scope, NEVER)) outcomes = asSeen(mayFail(scope, NEVER))
   else if (call.bare) outcomes.push(...asSeen(mayFail(parent, call.settled)))
+  if (call.outcome === 'retried') return retried(call, scope, parent, outcomes)
   expectUnlessRefused(call, parent, [...outcomes, ...reason], call.exited)
+  if (call.retriesLeft && Math.min(call.aborted, parent.cut) > call.settled) {
+    const hidden =
+      call.outcome === 'in failed transaction' && spoilers.length === 0 && isConflict(scope.failed?.outcome)
+    check(call, !isConflict(call.outcome) && !hidden, 'was not retried')
+  }
 
   if (call.aborted < call.exited) check(call, call.settled < call.turnAfterAbort, 'was slow to be aborted')
   if (kept) parent.work.splice(0, Infinity, ...scope.work)
 }
 
+/** A nested transaction cannot have another isolation level than the one in force. */
+function clashes({ isolation }: Call, parent: Scope): boolean {
+  return parent.inTransaction && isolation !== undefined && isolation !== parent.isolation
+}
+
+function isConflict(outcome = ''): boolean {
+  return outcome.includes('conflict of')
+}
+
+/** An attempt that another followed. Its caller never saw which of `outcomes` it had. */
+function retried(call: Call, scope: Scope, parent: Scope, outcomes: string[]): void {
+  check(call, call.retriesLeft! > 0, 'was retried too often')
+  check(call, Math.min(call.aborted, parent.cut) > call.settled, 'was retried after an abort')
+  // The function may have been handed only a later statement's complaint about the conflict.
+  const causes = outcomes.some((outcome) => outcome.endsWith('in failed transaction'))
+    ? mayFail(scope, NEVER)
+    : []
+  check(call, [...outcomes, ...causes].some(isConflict), 'was retried without a conflict')
+}
+
 /** A joined function starts at once, and its calls are among those of the scope that it joined. */
 function joined(call: Call, scope: Scope): void {
-  if (!ran(call)) return expectAtOnce(call, scope, [])
+  if (!ran(call) && !call.isolation) return expectAtOnce(call, scope, [])
+  if (!ran(call)) {
+    // The server may have to be asked which level is in force, and that can fail as a statement does.
+    const allowed = clashes(call, scope) ? ['cannot nest'] : []
+    if (scope.failed) allowed.push('in failed transaction')
+    if (scope.cut < call.settled) allowed.push(...scope.refusals)
+    return expect(call, isLate(call, scope) ? [...allowed, 'closed'] : allowed)
+  }
+  check(call, !clashes(call, scope), 'ran at an isolation level that it did not ask for')
   check(call, call.called < scope.over, 'ran after its parent had ended')
   if (call.exit !== 'ok') return expect(call, [call.exit!])
   expect(call, [
@@ -219,7 +317,8 @@ function mayFail({ failed, spoilers }: Scope, time: number): string[] {
 function isLate(call: Call, { call: owner, inTransaction }: Scope): boolean {
   if (!inTransaction || call.called < owner.exited) return false
   const keepsOpen = (other: Call) => {
-    if (other.called >= call.called || isHook(other) || other.kind === 'pool.connect') return false
+    if (other.called >= call.called || isHook(other)) return false
+    if (other.kind === 'pool.connect' || other.kind === 'runAs' || other.kind === 'cursor') return false
     if (other.kind === 'statement' ? other.outcome === 'closed' : !ran(other)) return false
     if (other.kind === 'getConnection') return call.called < other.exited
     return call.called < other.settled || (call.follows === other && owner.exited < other.settled)

@@ -1,38 +1,34 @@
 // Runs a program on the library and writes down what its callers saw. It judges nothing.
 import { setImmediate as immediate, setTimeout as timer } from 'node:timers/promises'
 import type pg from 'pg'
-import { type Database, TransactionAborted, TransactionClosed } from 'pg-ambient'
+import {
+  AcquireTimeout,
+  type Database,
+  NestedTransaction,
+  TransactionAborted,
+  TransactionClosed,
+} from 'pg-ambient'
 import { until } from '../support/wait.js'
 import { type Call, type History, NEVER } from './history.js'
-import { detaches, type Program, type SessionProgram, type Statement, type Step } from './programs.js'
-
-export const SCHEMA = `
-  CREATE UNLOGGED TABLE marks (id int, fails text, xid xid8 DEFAULT pg_current_xact_id());
-  CREATE INDEX ON marks (xid);
-
-  CREATE FUNCTION look(id int) RETURNS json LANGUAGE plpgsql AS $$ BEGIN
-    RETURN json_build_object(
-      'id', id,
-      'tenant', coalesce(current_setting('app.tenant', true), ''),
-      'sees', array(SELECT m.id FROM marks m WHERE xid = pg_current_xact_id() ORDER BY 1));
-  END $$;
-
-  CREATE FUNCTION mark(id int, fails text, seconds float) RETURNS json LANGUAGE plpgsql AS $$ BEGIN
-    INSERT INTO marks VALUES (id, fails);
-    IF seconds > 0 THEN PERFORM pg_sleep(seconds); END IF;
-    IF fails = 'when run' THEN RAISE 'statement_%', id; END IF;
-    RETURN look(id);
-  END $$;
-
-  CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'statement_%', NEW.id; END $$;
-  CREATE CONSTRAINT TRIGGER refuse AFTER INSERT ON marks INITIALLY DEFERRED
-    FOR EACH ROW WHEN (NEW.fails = 'at commit') EXECUTE FUNCTION refuse()`
+import {
+  type Block,
+  type Cursor,
+  needsRoom,
+  type Program,
+  type SessionProgram,
+  type Statement,
+  type Step,
+} from './programs.js'
+import { cursorSql, statementSql } from './sql.js'
 
 /** Where a step stands in the program's text. The library's idea of the scope is never asked. */
 interface Place {
   session: Call
   scope: Call
   inTransaction: boolean
+  tenant: string
+  /** Of the outermost transaction, from 1. */
+  attempt: number
   /** Innermost first. */
   signals: { call: Call; controller: AbortController }[]
   client?: { connection: pg.PoolClient; begun: boolean; state: { broken: boolean } }
@@ -51,26 +47,17 @@ export function nameOf(error: any): string {
   if (names.has(error)) return names.get(error)!
   if (error instanceof TransactionClosed) return 'closed'
   if (error instanceof TransactionAborted) return `aborted by ${nameOf(error.cause)}`
+  if (error instanceof NestedTransaction) return 'cannot nest'
+  if (error instanceof AcquireTimeout) return 'timed out'
   if (error?.code === '25P02') return 'in failed transaction'
   if (error?.code === '25006') return 'read only'
   const [, id] = /statement_(\d+)/.exec(error?.message) ?? []
-  return id && error.code ? `error of ${id}` : `unexpected ${error}`
-}
-
-function sqlOf({ form, fails }: Statement, id: number): [string, unknown[]?] {
-  if (fails === 'when parsed') {
-    if (form === 'values') return [`statement_${id} $1`, [id]]
-    return [`${form === 'string' ? `SELECT mark(${-id}, '', 0); ` : ''}statement_${id}`]
-  }
-  if (form === 'read') return ['SELECT look($1) AS answer', [id]]
-  const text = `SELECT mark(${id}, '${fails}', 0) AS answer`
-  if (form === 'text') return [text]
-  if (form === 'string') return [`SELECT mark(${-id}, '', 0); ${text}`]
-  return ['SELECT mark($1, $2, $3) AS answer', [id, String(fails), form === 'slow' ? 0.002 : 0]]
+  if (!id || !error.code) return `unexpected ${error}`
+  return `${error.code.startsWith('40') ? 'conflict' : 'error'} of ${id}`
 }
 
 export class Run {
-  readonly history: History = { sessions: [], reported: [] }
+  readonly history: History = { sessions: [], reported: [], impatient: false, sharedReads: 0 }
   readonly #db: Database
   #time = 0
   #ids = 0
@@ -83,7 +70,10 @@ export class Run {
 
   /** Fulfils once all that the program started has ended, awaited or not, and every connection is back. */
   async finish(program: Program): Promise<void> {
-    const ended = Promise.allSettled(program.map((session) => this.#session(session, detaches(program))))
+    this.history.impatient = program.contendedPool !== undefined
+    const ended = Promise.allSettled(
+      program.sessions.map((session) => this.#session(session, needsRoom(program))),
+    )
     await Promise.race([ended, timer(1000, undefined, { ref: false })])
     const idle = () => this.#pending + this.#db.stats().inUse + this.#db.stats().waiting === 0
     await until(async () => idle() && (await immediate(true)) && idle(), {
@@ -93,15 +83,22 @@ export class Run {
   }
 
   #session({ settings, signal, cap, body }: SessionProgram, uncapped: boolean): Promise<void> {
-    const session = this.#call('session', this.history.sessions)
+    const session = this.#call('session', this.history.sessions, '')
     session.tenant = settings ? `tenant-${session.id}` : ''
     const controller = new AbortController()
     const signals = signal ? [{ call: session, controller }] : []
-    const place = { session, scope: session, inTransaction: false, signals }
+    const place = {
+      session,
+      scope: session,
+      inTransaction: false,
+      tenant: session.tenant,
+      attempt: 1,
+      signals,
+    }
     return this.#watch(session, () =>
       this.#db.run(() => this.#enter(session, body, place), {
         maxConcurrency: uncapped ? 0 : cap,
-        ...(settings && { settings: { 'app.tenant': session.tenant! } }),
+        ...(settings && { settings: { 'app.tenant': session.tenant } }),
         ...(signal && { signal: controller.signal }),
       }),
     )
@@ -122,6 +119,10 @@ export class Run {
       case 'transaction':
       case 'atomic':
         return this.#block(step, place)
+      case 'cursor':
+        return this.#cursor(step, place)
+      case 'runAs':
+        return this.#runAs(step, place)
       case 'getConnection':
       case 'pool.connect':
         return this.#borrow(step, place)
@@ -149,35 +150,99 @@ export class Run {
     }
   }
 
-  #statement(step: Statement, { scope, client }: Place): Promise<void> {
-    const call = this.#call('statement', scope.calls)
+  #statement(step: Statement, { scope, client, tenant, attempt, inTransaction }: Place): Promise<void> {
+    const call = this.#call('statement', scope.calls, tenant)
     call.writes = step.form === 'read' ? [] : step.form === 'string' ? [-call.id, call.id] : [call.id]
-    call.fails = step.form === 'read' && step.fails !== 'when parsed' ? false : step.fails
+    const spared = (step.form === 'read' && step.fails === 'at commit') || attempt > (step.conflicts ?? NEVER)
+    call.fails = !spared && step.fails
+    call.conflicts = step.conflicts !== undefined
     const target: any = client?.connection ?? (step.throughPool ? this.#db.pool : this.#db)
     return this.#watch(call, async () => {
-      call.answer = [await target.query(...sqlOf(step, call.id))].flat().at(-1).rows[0].answer
+      const result = [await target.query(...statementSql(step.form, call))].flat().at(-1)
+      const { readOnly, ...answer } = result.rows[0].answer
+      call.answer = answer
+      if (readOnly && !inTransaction) this.history.sharedReads++
     })
   }
 
-  #block(step: Step & { op: 'transaction' | 'atomic' }, place: Place): Promise<void> {
-    const call = this.#call(step.op, place.scope.calls)
-    call.readOnly = step.readOnly
-    call.joins = place.inTransaction && step.op === 'transaction' && !step.readOnly && !step.signal
-    const controller = new AbortController()
-    const signals = step.signal ? [{ call, controller }, ...place.signals] : place.signals
-    const inner = { ...place, scope: call.joins ? place.scope : call, inTransaction: true, signals }
+  #block(step: Block, place: Place): Promise<void> {
+    const { readOnly, isolation, retry = 0 } = step
+    const joins = place.inTransaction && step.op === 'transaction' && !readOnly && !step.signal
+    const newCall = (retriesLeft: number) =>
+      Object.assign(this.#call(step.op, place.scope.calls, place.tenant), {
+        readOnly,
+        isolation,
+        joins,
+        retriesLeft,
+      })
+    const latest = {
+      call: newCall(place.inTransaction ? 0 : retry) as Call,
+      controller: new AbortController(),
+    }
+    const signals = step.signal ? [latest, ...place.signals] : place.signals
+
+    const fn = () => {
+      if (latest.call.entries > 0 && !place.inTransaction) {
+        Object.assign(latest.call, { outcome: 'retried', settled: ++this.#time })
+        this.#lastSettled = undefined
+        latest.call = newCall(latest.call.retriesLeft! - 1)
+      }
+      const { call } = latest
+      const attempt = place.inTransaction ? place.attempt : 1 + retry - call.retriesLeft!
+      return this.#enter(call, step.body, {
+        ...place,
+        scope: joins ? place.scope : call,
+        inTransaction: true,
+        attempt,
+        signals,
+      })
+    }
     const run = step.op === 'atomic' ? this.#db.runAtomic : this.#db.runTransaction
-    return this.#watch(call, () =>
-      run(() => this.#enter(call, step.body, inner), {
-        ...(step.readOnly && { readOnly: true }),
-        ...(step.signal && { signal: controller.signal }),
-      }),
-    )
+    const options = {
+      isolation,
+      retry,
+      ...(readOnly && { readOnly }),
+      ...(step.signal && { signal: latest.controller.signal }),
+    }
+    return this.#watch(latest, () => run(fn, options))
+  }
+
+  #cursor(step: Cursor, place: Place): Promise<void> {
+    const call = this.#call('cursor', place.scope.calls, place.tenant)
+    const byAnother = step.madeByAnother && !place.inTransaction
+    if (byAnother) call.tenant = `tenant-${call.id}`
+    call.wanted = Math.min(step.wanted, step.length)
+    call.fails = step.failsAt !== undefined && 'when run'
+    call.rows = []
+    const make = () => this.#db.cursor(cursorSql(step, call), { batchSize: step.batchSize })
+    return this.#watch(call, async () => {
+      try {
+        for await (const row of byAnother ? await this.#db.runAs(identityOf(call.tenant), make) : make()) {
+          this.#lastSettled = undefined
+          const { readOnly: _readOnly, ...answer } = row.answer
+          call.rows!.push({ ...answer, n: row.n })
+          if (call.rows!.length === 1) await this.#enter(call, step.body, place)
+          if (call.rows!.length === step.wanted) break
+        }
+      } finally {
+        this.#lastSettled = undefined
+      }
+    })
+  }
+
+  #runAs({ names, body }: Step & { op: 'runAs' }, place: Place): Promise<void> {
+    const call = this.#call('runAs', place.scope.calls, place.tenant)
+    call.switchesMidway = names === 'another tenant' && place.inTransaction
+    if (names === 'another tenant') call.tenant = `tenant-${call.id}`
+    const identity = names === 'a group' ? { group: `group-${call.id % 2}` } : identityOf(call.tenant)
+    // A client keeps the identity that borrowed it.
+    const inner = place.client ? place : { ...place, tenant: call.tenant }
+    return this.#watch(call, () => this.#db.runAs(identity, () => this.#enter(call, body, inner)))
   }
 
   /** Its outcome is that of the borrowing alone. */
   async #borrow(step: Step & { op: 'getConnection' | 'pool.connect' }, place: Place): Promise<void> {
-    const call = this.#call(step.op, place.scope.calls)
+    const call = this.#call(step.op, place.scope.calls, place.tenant)
     let connection!: pg.PoolClient
     await this.#watch(call, async () => {
       const db = this.#db
@@ -197,7 +262,7 @@ export class Run {
 
   /** What an ORM does for a transaction of its own. After failing to undo one, it gives the client up. */
   #own(step: Step & { op: 'own'; leftOpen?: true }, place: Place): Promise<void> {
-    const call = this.#call('own', place.scope.calls)
+    const call = this.#call('own', place.scope.calls, place.tenant)
     const client = place.client!
     call.bare = step.bare && place.inTransaction && !client.begun
     const [open, keep, ...undo] =
@@ -232,7 +297,7 @@ export class Run {
   }
 
   #hook(step: Step & { op: 'afterCommit' | 'afterRollback' }, place: Place): void {
-    const call = this.#call(step.op, place.scope.calls)
+    const call = this.#call(step.op, place.scope.calls, place.tenant)
     try {
       this.#db[step.op](() => this.#enter(call, step.body, outside(place)))
       call.outcome = 'ok'
@@ -262,25 +327,37 @@ export class Run {
     controller.abort(named(`abort of ${call.id}`))
   }
 
-  #call(kind: Call['kind'], among: Call[]): Call {
+  #call(kind: Call['kind'], among: Call[], tenant: string): Call {
     const times = { settled: NEVER, entered: NEVER, exited: NEVER, aborted: NEVER, turnAfterAbort: NEVER }
     const follows = this.#lastSettled
-    const call = { id: ++this.#ids, kind, calls: [], called: ++this.#time, ...times, follows, entries: 0 }
+    const call = {
+      id: ++this.#ids,
+      kind,
+      tenant,
+      calls: [],
+      called: ++this.#time,
+      ...times,
+      follows,
+      entries: 0,
+    }
     among.push(call)
     return call
   }
 
-  async #watch(call: Call, start: () => Promise<unknown>): Promise<void> {
+  /** A transaction's outcome is that of its latest attempt, which is known only at the end. */
+  async #watch(watched: Call | { call: Call }, start: () => Promise<unknown>): Promise<void> {
+    let outcome = 'ok'
     this.#pending++
     try {
       await start()
-      call.outcome = 'ok'
     } catch (error) {
-      call.outcome = nameOf(error)
+      outcome = nameOf(error)
       throw error
     } finally {
+      const call = 'call' in watched ? watched.call : watched
+      call.outcome = outcome
       call.settled = ++this.#time
-      this.#lastSettled = call
+      if (call.kind !== 'runAs' && call.kind !== 'cursor') this.#lastSettled = call
       this.#pending--
     }
   }
@@ -307,6 +384,11 @@ export class Run {
   }
 }
 
-function outside({ session, signals }: Place): Place {
-  return { session, scope: session, inTransaction: false, signals: signals.filter((s) => s.call === session) }
+function outside({ session, tenant, signals }: Place): Place {
+  const own = signals.filter(({ call }) => call === session)
+  return { session, scope: session, inTransaction: false, tenant, attempt: 1, signals: own }
+}
+
+function identityOf(tenant: string) {
+  return tenant ? { settings: { 'app.tenant': tenant } } : {}
 }
