@@ -1,5 +1,6 @@
 import type { Books } from './admin.js'
 import type { Traffic, Verdict } from './clients.js'
+import type { Ledger } from './ledger.js'
 import type { Sample } from './probe.js'
 
 /** Everything that a run has observed. */
@@ -9,9 +10,12 @@ export interface Facts {
   opening: Books
   closing: Books
   traffic: Traffic
+  ledger: Ledger
   /** One after each round, with no request running. */
   samples: Sample[]
   kills: number
+  cancels: number
+  errorsAfterCommit: number
   restarts: { fast: number; immediate: number }
   cuts: { before: number; after: number }
   exit: number | string
@@ -25,8 +29,10 @@ export interface Check {
 
 /** Code is still being compiled in the first rounds. */
 const WARM_UP_SHARE = 0.3
-/** Room for the compiler's later work. Over 100,000 transfers it comes to 30 bytes each. */
+/** Room for the compiler's later work. Over 100,000 transfers it comes to 30 bytes each, and over a million to 3. */
 const HEAP_ALLOWANCE_BYTES = 2 * 2 ** 20
+/** How long the library waits for the answer to a rollback. A shorter stall would not test that wait. */
+const PATIENCE_MILLIS = 3000
 const POINTS_PER_CLAIM = 100
 
 const count = (value: number): string => value.toLocaleString('en')
@@ -38,25 +44,16 @@ export function judge(facts: Facts): Check[] {
   return [...judgeBooks(facts), ...judgeProcess(facts), ...judgeFaults(facts)]
 }
 
-function judgeBooks({ planned, opening, closing, traffic }: Facts): Check[] {
+function judgeBooks({ planned, opening, closing, traffic, ledger }: Facts): Check[] {
   const [before, after] = [opening, closing].map(({ accounts }) => sum(accounts.map(({ cents }) => cents)))
 
-  const ledger = new Map(opening.accounts.map(({ id, cents }) => [id, cents]))
-  for (const { from, to, cents } of closing.transfers) {
-    ledger.set(from, ledger.get(from)! - cents).set(to, ledger.get(to)! + cents)
-  }
-  const offLedger = closing.accounts.filter(({ id, cents }) => cents !== ledger.get(id)).length
+  const { told, stored, movements } = ledger
+  const due = new Map(opening.accounts.map(({ id, cents }) => [id, cents + (movements.get(id) ?? 0)]))
+  const offLedger = closing.accounts.filter(({ id, cents }) => cents !== due.get(id)).length
   const offClaims = closing.accounts.filter(
     ({ points, claims }) => points !== claims * POINTS_PER_CLAIM,
   ).length
 
-  const told: Record<Verdict, number> = { acknowledged: 0, refused: 0, unknown: 0 }
-  const stored = { ...told, unsent: 0 }
-  for (const { verdict } of traffic.transfers.values()) told[verdict]++
-  for (const { key, from, to, cents } of closing.transfers) {
-    const sent = traffic.transfers.get(key)
-    stored[sent?.from === from && sent.to === to && sent.cents === cents ? sent.verdict : 'unsent']++
-  }
   const storedOf = (verdict: Verdict): string => `${count(stored[verdict])} of ${count(told[verdict])} stored`
   const unanswered = traffic.endings['no answer'] ?? 0
 
@@ -77,7 +74,7 @@ function judgeBooks({ planned, opening, closing, traffic }: Facts): Check[] {
     ),
     check(
       'the bank kept working',
-      traffic.transfers.size === planned && told.acknowledged >= planned / 2 && unanswered === 0,
+      sum(Object.values(told)) === planned && told.acknowledged >= planned / 2 && unanswered === 0,
       `${count(told.acknowledged)} of ${count(planned)} acknowledged, ${unanswered} unanswered`,
     ),
   ]
@@ -113,13 +110,19 @@ function judgeProcess({ cap, samples, closing, exit }: Facts): Check[] {
       `${megabytes(warm[0]!)} MiB once warm, ${megabytes(last.heapBytes)} at the end, ` +
         `${megabytes(HEAP_ALLOWANCE_BYTES)} of growth allowed`,
     ),
+    check(
+      'no answer was taken for silence',
+      last.connectionsGivenUp === 0,
+      `${last.connectionsGivenUp} connections given up`,
+    ),
     check('SIGTERM ends it cleanly', exit === 0, `exit ${exit}`),
   ]
 }
 
 /** A run in which the faults missed proves nothing. Each is confirmed by whoever it was aimed at. */
-function judgeFaults({ kills, restarts, cuts, traffic, samples }: Facts): Check[] {
-  const { connectionsLost, clientsLeft } = samples.at(-1)!
+function judgeFaults(facts: Facts): Check[] {
+  const { kills, cancels, errorsAfterCommit, restarts, cuts, traffic, samples } = facts
+  const { connectionsLost, clientsLeft, statementsCancelled, stalls, longestStallMillis } = samples.at(-1)!
   const { inDoubt, endings, downloadsAbandoned } = traffic
   const hangUps = endings['hung up'] ?? 0
 
@@ -128,6 +131,16 @@ function judgeFaults({ kills, restarts, cuts, traffic, samples }: Facts): Check[
       'busy backends were killed',
       kills > 0 && connectionsLost > 0,
       `${count(kills)} killed; ${count(connectionsLost)} held connections lost to all faults`,
+    ),
+    check(
+      'statements were cancelled from outside',
+      statementsCancelled > 0 && errorsAfterCommit > 0,
+      `${count(cancels)} cancels sent; ${count(statementsCancelled)} failed a statement, ${count(errorsAfterCommit)} followed a commit`,
+    ),
+    check(
+      'the event loop stalled',
+      longestStallMillis > PATIENCE_MILLIS,
+      `${count(stalls)} stalls of up to ${count(longestStallMillis)} ms`,
     ),
     check(
       'the server restarted and crashed',

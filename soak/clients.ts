@@ -15,8 +15,6 @@ export interface Sent {
 }
 
 export interface Traffic {
-  /** By idempotency key. */
-  transfers: Map<string, Sent>
   /** How many sendings of transfers had each ending. */
   endings: Record<string, number>
   /** Transfers that got a 502 and, when sent again, turned out to have been made, or not. */
@@ -45,11 +43,12 @@ function verdictOf(ending: Ending): Verdict {
 /** The bank's customers, who remember what they were told. */
 export class Clients {
   readonly traffic: Traffic = {
-    transfers: new Map(),
     endings: {},
     inDoubt: { made: 0, notMade: 0 },
     downloadsAbandoned: 0,
   }
+  /** By idempotency key: the transfers that have not been entered in the ledger. */
+  readonly sent = new Map<string, Sent>()
   readonly #agent = new Agent({ keepAlive: true })
   readonly #url: string
   readonly #seed: number
@@ -85,7 +84,7 @@ export class Clients {
       if (first === 502 && last === 200) this.traffic.inDoubt.made++
       if (first === 502 && last === 201) this.traffic.inDoubt.notMade++
     }
-    this.traffic.transfers.set(key, { from, to, cents, verdict })
+    this.sent.set(key, { from, to, cents, verdict })
 
     if (roll() < 0.01) {
       const path = roll() < 0.5 ? '/report?days=12' : `/accounts/${from}/statement.csv`

@@ -34,7 +34,7 @@ async function main(after: (step: () => unknown) => void): Promise<boolean> {
       `Node ${process.version}, ${cpus().length} x ${cpus()[0]?.model}`,
   )
   const start = performance.now()
-  const facts = await Promise.race([soak({ after }, transfers, seed), interruption(300_000 + 30 * transfers)])
+  const facts = await Promise.race([soak({ after }, transfers, seed), interruption(300_000 + 20 * transfers)])
   const seconds = (performance.now() - start) / 1000
 
   const endings = Object.entries(facts.traffic.endings).map(([ending, count]) => `${ending}: ${count}`)

@@ -1,4 +1,4 @@
-// Loaded into the example's process. It watches from inside, and answers each IPC message with a Sample.
+// Loaded into the example's process. It watches from inside, and does what IPC messages ask: a Sample, or a stall.
 import { subscribe } from 'node:diagnostics_channel'
 import type { ServerResponse } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -11,6 +11,12 @@ const counts = {
   sessionsCollected: 0,
   /** Connections that broke while a request held them. */
   connectionsLost: 0,
+  /** Those that the library closed because it had waited too long for an answer. No fault delays an answer. */
+  connectionsGivenUp: 0,
+  /** Statements that somebody else cancelled. */
+  statementsCancelled: 0,
+  stalls: 0,
+  longestStallMillis: 0,
   /** Requests whose client left before the response was ended. */
   clientsLeft: 0,
   /** The most connections that one session has held at once. */
@@ -47,7 +53,22 @@ on('connection', 'start', (event) => countHeld(event, 1))
 on('connection', 'end', (event) => {
   countHeld(event, -1)
   if (event.error) counts.connectionsLost++
+  if (/without an answer/.test(String(event.error))) counts.connectionsGivenUp++
 })
+
+const stallsDue: number[] = []
+on('statement', 'end', ({ error }) => {
+  const code = String((error as { code?: unknown } | undefined)?.code)
+  if (code === '57014') counts.statementsCancelled++
+  // A refused promo code is rolled back to its savepoint. By the next turn that rollback has been sent.
+  if (/^23...$/.test(code) && stallsDue.length > 0) setImmediate(stall, stallsDue.shift()!)
+})
+
+function stall(millis: number): void {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis)
+  counts.stalls++
+  counts.longestStallMillis = Math.max(counts.longestStallMillis, millis)
+}
 
 subscribe('http.server.request.start', (message) => {
   const { response } = message as { response: ServerResponse }
@@ -67,5 +88,8 @@ async function sample(): Promise<Sample> {
   return { ...counts, heapBytes: process.memoryUsage().heapUsed, pool: db.stats() }
 }
 
-process.on('message', () => void sample().then((answer) => process.send!(answer)))
+process.on('message', (message: 'sample' | { stallMillis: number }) => {
+  if (message === 'sample') void sample().then((answer) => process.send!(answer))
+  else stallsDue.push(message.stallMillis)
+})
 process.channel!.unref()

@@ -3,12 +3,16 @@ import net from 'node:net'
 
 /** As a statement's text ends on the wire. */
 const COMMIT = Buffer.from('COMMIT\0')
+/** The server's answer to COMMIT, and the start of an error straight after it. */
+const COMMIT_THEN_ERROR = Buffer.from('COMMIT\0E')
 
 export interface Relay {
   port: number
   /** Cuts the next link that sends COMMIT: before the server gets it, or in place of the server's answer. */
   cutAtCommit(when: 'before' | 'after'): void
   cuts: Record<'before' | 'after', number>
+  /** How often the server has answered COMMIT, and then reported an error. */
+  errorsAfterCommit(): number
 }
 
 /**
@@ -17,6 +21,7 @@ export interface Relay {
  */
 export async function startRelay(postgresPort: number): Promise<Relay> {
   const cuts = { before: 0, after: 0 }
+  let errorsAfterCommit = 0
   let armed: keyof typeof cuts | undefined
 
   const listener = net.createServer({ noDelay: true }, (client) => {
@@ -36,10 +41,19 @@ export async function startRelay(postgresPort: number): Promise<Relay> {
       losingAnswer ||= when === 'after'
       server.write(chunk)
     })
-    server.on('data', (chunk) => (losingAnswer ? cut('after') : client.write(chunk)))
+    server.on('data', (chunk) => {
+      if (losingAnswer) return cut('after')
+      if (chunk.includes(COMMIT_THEN_ERROR)) errorsAfterCommit++
+      client.write(chunk)
+    })
     client.on('error', () => {}).on('close', () => server.destroySoon())
     server.on('error', () => {}).on('close', () => client.destroySoon())
   })
   await once(listener.listen(0, '127.0.0.1').unref(), 'listening')
-  return { port: (listener.address() as net.AddressInfo).port, cuts, cutAtCommit: (when) => (armed = when) }
+  return {
+    port: (listener.address() as net.AddressInfo).port,
+    cuts,
+    cutAtCommit: (when) => (armed = when),
+    errorsAfterCommit: () => errorsAfterCommit,
+  }
 }

@@ -2,24 +2,28 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { startPostgres } from '../dev/postgres.js'
 import { startExample } from '../test/example/spawn.js'
 import type { Owner } from '../test/support/cleanup.js'
-import { readBooks } from './admin.js'
+import { connectAdmin, readBooks, takeTransfers } from './admin.js'
 import type { Facts } from './checks.js'
 import { Clients } from './clients.js'
 import { Faults } from './faults.js'
+import { Ledger } from './ledger.js'
 import type { Sample } from './probe.js'
 import { startRelay } from './relay.js'
-import { PROBE, takeSample } from './sample.js'
+import { askForStall, PROBE, takeSample } from './sample.js'
 
 export const CLIENTS = 32
-const ROUNDS = 10
+const LEAST_ROUNDS = 10
+/** Statements of account and reports read the whole table of transfers, so it is emptied this often. */
+const MOST_PER_ROUND = 10_000
 const CAP = 4
 
 /**
  * Sends the transfers in rounds. A third of the way into every other round, the server restarts or crashes.
- * Between rounds the example is left alone, and measured.
+ * In every fifth, the example stalls for seconds. Between rounds it is left alone and measured, and the
+ * round's transfers are moved to the ledger.
  */
 export async function soak(owner: Owner, planned: number, seed: number): Promise<Facts> {
-  const postgres = await startPostgres()
+  const postgres = await startPostgres({ config: { log_min_duration_statement: 250 } })
   owner.after(postgres.stop)
   const relay = await startRelay(postgres.port)
   const env = {
@@ -33,14 +37,18 @@ export async function soak(owner: Owner, planned: number, seed: number): Promise
   })
   died.catch(() => {})
 
-  const opening = await readBooks(postgres.url)
+  const admin = connectAdmin(postgres.url)
+  const opening = await readBooks(admin)
   const clients = new Clients(bank.url, seed)
-  const faults = new Faults(postgres, relay)
+  const faults = new Faults({ postgres, admin, relay, stall: (millis) => askForStall(bank, millis) })
+  const ledger = new Ledger()
+  const rounds = Math.max(LEAST_ROUNDS, Math.ceil(planned / MOST_PER_ROUND))
   const samples: Sample[] = []
   let next = 0
 
   async function runRound(round: number): Promise<Sample> {
-    const end = Math.round((planned * round) / ROUNDS)
+    const end = Math.round((planned * round) / rounds)
+    if (round % 5 === 3) faults.stallLong()
     const restartAt = round % 2 === 0 ? next + Math.floor((end - next) / 3) : undefined
 
     async function customer(): Promise<void> {
@@ -61,18 +69,23 @@ export async function soak(owner: Owner, planned: number, seed: number): Promise
   }
 
   await clients.report()
-  for (let round = 1; round <= ROUNDS; round++) {
+  for (let round = 1; round <= rounds; round++) {
     const sample = await Promise.race([runRound(round), died])
     samples.push(sample)
+    // A request whose client has left may still be running, and is then entered with the next round.
+    if (sample.sessionsEnded === sample.sessions || round === rounds) {
+      ledger.enter(clients.sent, await takeTransfers(admin))
+      clients.sent.clear()
+    }
     console.log(
       `${String(next).padStart(8)} sent, heap ${(sample.heapBytes / 2 ** 20).toFixed(2)} MiB, ` +
         `${sample.sessions - sample.sessionsCollected} sessions in memory`,
     )
   }
 
-  const closing = await readBooks(postgres.url)
+  const closing = await readBooks(admin)
   const exit = await bank.stop()
-  const { kills, restarts } = faults
+  const { kills, cancels, restarts } = faults
   return {
     planned,
     cap: CAP,
@@ -80,7 +93,10 @@ export async function soak(owner: Owner, planned: number, seed: number): Promise
     closing,
     traffic: clients.traffic,
     samples,
+    ledger,
     kills,
+    cancels,
+    errorsAfterCommit: relay.errorsAfterCommit(),
     restarts,
     cuts: relay.cuts,
     exit,

@@ -10,3 +10,7 @@ export async function takeSample({ child }: Launched): Promise<Sample> {
   const [sample] = await once(child, 'message')
   return sample as Sample
 }
+
+export function askForStall({ child }: Launched, stallMillis: number): void {
+  child.send({ stallMillis })
+}

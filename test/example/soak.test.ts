@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { readBooks } from '../../soak/admin.js'
-import { type Facts, judge } from '../../soak/checks.js'
+import { connectAdmin, readBooks } from '../../soak/admin.js'
+import { judge } from '../../soak/checks.js'
+import { Ledger } from '../../soak/ledger.js'
 import { PROBE, takeSample } from '../../soak/sample.js'
 import { freshDatabase } from '../support/database.js'
 import { inspect } from './bank.js'
@@ -9,7 +10,7 @@ import { startExample } from './spawn.js'
 
 const server = await freshDatabase()
 
-function soundRun(): Facts {
+function soundRun() {
   const account = (id, cents) => ({ id, cents, points: 100, claims: 1 })
   const order = { from: 1, to: 2, cents: 10 }
   const sample = () => ({
@@ -18,6 +19,10 @@ function soundRun(): Facts {
       sessionsEnded: 3,
       sessionsCollected: 3,
       connectionsLost: 1,
+      connectionsGivenUp: 0,
+      statementsCancelled: 1,
+      stalls: 1,
+      longestStallMillis: 3200,
       clientsLeft: 1,
       mostHeld: 4,
     },
@@ -27,37 +32,39 @@ function soundRun(): Facts {
   return {
     planned: 2,
     cap: 4,
-    opening: { accounts: [account(1, 50), account(2, 50)], transfers: [], busyBackends: 0 },
+    opening: { accounts: [account(1, 50), account(2, 50)], busyBackends: 0 },
     closing: {
       accounts: [account(1, 40), account(2, 60)],
-      transfers: [{ key: 'a', ...order }],
       busyBackends: 0,
     },
+    stored: [{ key: 'a', ...order }],
+    sent: new Map([
+      ['a', { ...order, verdict: 'acknowledged' }],
+      ['b', { ...order, verdict: 'refused' }],
+    ]),
     traffic: {
-      transfers: new Map([
-        ['a', { ...order, verdict: 'acknowledged' }],
-        ['b', { ...order, verdict: 'refused' }],
-      ]),
       endings: { 'hung up': 1 },
       inDoubt: { made: 1, notMade: 1 },
       downloadsAbandoned: 1,
     },
     samples: [sample(), sample()],
     kills: 1,
+    cancels: 2,
+    errorsAfterCommit: 1,
     restarts: { fast: 1, immediate: 1 },
     cuts: { before: 1, after: 1 },
     exit: 0,
   }
 }
 
-const FLAWS: [check: string, spoil: (facts: Facts) => unknown][] = [
+const FLAWS: [check: string, spoil: (facts: any) => unknown][] = [
   ['money is conserved', (facts) => facts.closing.accounts[0].cents++],
-  ['balances follow from the stored transfers', (facts) => facts.closing.transfers[0].cents++],
+  ['balances follow from the stored transfers', (facts) => facts.stored[0].cents++],
   ['failed atomics left no points', (facts) => (facts.closing.accounts[0].points += 100)],
-  ['every acknowledged transfer is stored', (facts) => facts.closing.transfers.pop()],
-  ['no refused transfer is stored', (facts) => (facts.closing.transfers[0].key = 'b')],
-  ['nothing else is stored but those left in doubt', (facts) => (facts.closing.transfers[0].key = 'c')],
-  ['the bank kept working', (facts) => (facts.traffic.transfers.get('a')!.verdict = 'unknown')],
+  ['every acknowledged transfer is stored', (facts) => facts.stored.pop()],
+  ['no refused transfer is stored', (facts) => (facts.stored[0].key = 'b')],
+  ['nothing else is stored but those left in doubt', (facts) => (facts.stored[0].key = 'c')],
+  ['the bank kept working', (facts) => (facts.sent.get('a')!.verdict = 'unknown')],
   ['the bank kept working', (facts) => (facts.traffic.endings['no answer'] = 1)],
   ['the cap was reached and never passed', (facts) => facts.samples[1].mostHeld++],
   ['the pool ends idle', (facts) => Object.assign(facts.samples[1].pool, { inUse: 1 })],
@@ -67,12 +74,22 @@ const FLAWS: [check: string, spoil: (facts: Facts) => unknown][] = [
   ['the heap is flat', (facts) => (facts.samples[1].heapBytes += 3e6)],
   ['SIGTERM ends it cleanly', (facts) => (facts.exit = 'SIGKILL')],
   ['busy backends were killed', (facts) => (facts.kills = 0)],
+  ['statements were cancelled from outside', (facts) => (facts.errorsAfterCommit = 0)],
+  ['statements were cancelled from outside', (facts) => (facts.samples[1].statementsCancelled = 0)],
+  ['the event loop stalled', (facts) => (facts.samples[1].longestStallMillis = 50)],
+  ['no answer was taken for silence', (facts) => facts.samples[1].connectionsGivenUp++],
   ['the server restarted and crashed', (facts) => (facts.restarts.immediate = 0)],
   ['links were cut at COMMIT', (facts) => (facts.traffic.inDoubt.made = 0)],
   ['clients hung up', (facts) => (facts.samples[1].clientsLeft = 0)],
 ]
 
-const failures = (facts) => judge(facts).flatMap(({ name, passed }) => (passed ? [] : name))
+function checksOf({ sent, stored, ...facts }) {
+  const ledger = new Ledger()
+  ledger.enter(sent, stored)
+  return judge({ ...facts, ledger } as any)
+}
+
+const failures = (facts) => checksOf(facts).flatMap(({ name, passed }) => (passed ? [] : name))
 
 test('the soak passes a sound run, and each of its checks fails on the flaw that it is for', () => {
   assert.deepEqual(failures(soundRun()), [])
@@ -81,7 +98,10 @@ test('the soak passes a sound run, and each of its checks fails on the flaw that
     spoil(facts)
     assert.ok(failures(facts).includes(check), String(spoil))
   }
-  assert.deepEqual(new Set(FLAWS.map(([check]) => check)), new Set(judge(soundRun()).map(({ name }) => name)))
+  assert.deepEqual(
+    new Set(FLAWS.map(([check]) => check)),
+    new Set(checksOf(soundRun()).map(({ name }) => name)),
+  )
 })
 
 test("the soak's instruments see a real leak and a request that is stuck", async (t) => {
@@ -98,7 +118,7 @@ test("the soak's instruments see a real leak and a request that is stuck", async
   const stuck = bank.post('/transfers', { from: 1, to: 2, cents: 1, promo: 'WELCOME' })
   await untilBlocked()
   assert.equal((await takeSample(bank)).pool.inUse, 1)
-  assert.equal((await readBooks(server.url)).busyBackends, 1)
+  assert.equal((await readBooks(connectAdmin(server.url))).busyBackends, 1)
   await lock.query('COMMIT')
   assert.equal((await stuck).status, 201)
 })
