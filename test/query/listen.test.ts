@@ -4,6 +4,7 @@ import { test } from 'node:test'
 import { promisify } from 'node:util'
 import pg from 'pg'
 import { AcquireTimeout, createDatabase, DatabaseEnded, NoSessionAvailable } from 'pg-ambient'
+import { real } from '../../src/real-timers.js'
 import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { cleanup } from '../support/cleanup.js'
 import { freshDatabase, SEND_MODES } from '../support/database.js'
@@ -249,12 +250,19 @@ test('a silent link is noticed, even while subscribers keep coming and going', a
 })
 
 test('a quiet link that answers its pings is kept', async (t) => {
-  t.mock.timers.enable({ apis: ['setInterval'] })
+  // The heartbeat is the only timer of this length. The test decides when it is due.
+  const { startTimer } = real
+  let beat = () => {}
+  t.mock.method(real, 'startTimer', (fn, millis) => {
+    const timer = startTimer(fn, millis === 5000 ? 600_000 : millis)
+    if (millis === 5000) beat = () => (timer.clear(), fn())
+    return timer
+  })
   const proxy = await startProxy(t, server.config)
   const { db, errors } = open(t, proxy.config)
   const a = await subscribe(db, 'a')
   for (const pings of range(3)) {
-    t.mock.timers.tick(5000)
+    beat()
     await until(() => proxy.pings === pings)
     await send('a', `${pings}`)
     await a.until(`${pings}`)

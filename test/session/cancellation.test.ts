@@ -116,19 +116,21 @@ test('an aborted atomic is cancelled and fails alone, running or queued', async 
 })
 
 test('a thousand aborts just as statements finish never cancel another statement', async (t) => {
-  const db = server.open(t, { max: 1 })
   let aborted = 0
-  for (let round = 0; round < 1000; round++) {
-    const controller = new AbortController()
-    const victim = db
-      .run(() => db.query('SELECT pg_sleep(0.001)'), { signal: controller.signal })
-      .catch((e) => e)
-    const bystander = db.run(() => db.query('SELECT pg_sleep(0.002)'))
-    await (round % 3 === 0 ? new Promise(setImmediate) : sleep(round % 3))
-    controller.abort(reason)
-    if ((await victim) === reason) aborted++
-    await bystander
+  async function race(db) {
+    for (let round = 0; round < 250; round++) {
+      const controller = new AbortController()
+      const victim = db
+        .run(() => db.query('SELECT pg_sleep(0.001)'), { signal: controller.signal })
+        .catch((e) => e)
+      const bystander = db.run(() => db.query('SELECT pg_sleep(0.002)'))
+      await (round % 3 === 0 ? new Promise(setImmediate) : sleep(round % 3))
+      controller.abort(reason)
+      if ((await victim) === reason) aborted++
+      await bystander
+    }
   }
+  await Promise.all([1, 2, 3, 4].map(() => race(server.open(t, { max: 1 }))))
   assert.ok(aborted > 0)
 })
 
