@@ -38,11 +38,16 @@ function drawRow(panels: Panel[], top: number): string[] {
 export function drawChart(rows: Panel[][]): string {
   const rowHeight = HEADING + rows[0]![0]!.bars.length * BAR + 20
   const [width, height] = [LABELS + rows[0]!.length * PANEL, 16 + rows.length * rowHeight]
+  const shapes = rows.flatMap((panels, row) => drawRow(panels, 16 + row * rowHeight))
+  return svg('Throughput of pg-ambient and its peers', width, height, shapes)
+}
+
+export function svg(title: string, width: number, height: number, shapes: string[]): string {
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${width} ${height}" width="${width}" height="${height}" role="img" font-family="system-ui, sans-serif" font-size="12" fill="#1f2937">`,
-    '<title>Throughput of pg-ambient and its peers</title>',
+    `<title>${title}</title>`,
     `<rect width="${width}" height="${height}" fill="#fff"/>`,
-    ...rows.flatMap((panels, row) => drawRow(panels, 16 + row * rowHeight)),
+    ...shapes,
     '</svg>\n',
   ].join('\n')
 }

@@ -16,7 +16,7 @@ export async function fairness(setup: Setup): Promise<Sections> {
       await worker.call('burst')
       sides.push({ name, worker, bursts: [] as Burst[] })
     }
-    for (let round = 0; round < setup.rounds; round++) {
+    for (let round = 0; round < setup.slowRounds; round++) {
       for (const { worker, bursts } of rotated(sides, round)) bursts.push(await worker.call<Burst>('burst'))
     }
     for (const { worker } of sides) await worker.stop()

@@ -1,22 +1,23 @@
 import { fork, type ChildProcess } from 'node:child_process'
 import { once } from 'node:events'
 import type pg from 'pg'
+import type { Length } from './lengths.js'
 
 /** What every part of the benchmark is given. */
-export interface Setup {
+export interface Setup extends Length {
   readonly url: string
   readonly admin: pg.Client
   /** Node binaries by their major version. */
   readonly nodes: ReadonlyMap<string, string>
-  readonly rounds: number
-  readonly millis: number
   /** Limits the throughput part to the cells whose label matches. */
   readonly match: RegExp
   /** A folder for the workers' CPU profiles. */
   readonly profile: string | undefined
+  /** The folder of the build of pg-ambient that the throughput workers load. */
+  readonly library: string
 }
 
-/** Markdown by the name of the marker that it replaces in the docs, or an SVG under `chart`. */
+/** Markdown by the name of the marker that it replaces in the docs, or a chart by its file's name there. */
 export type Sections = Record<string, string>
 
 const JOB_TIMEOUT_MILLIS = 300_000
@@ -33,7 +34,7 @@ export class Worker {
     script: string,
     argument: string,
     node: string,
-    { url, profile }: Setup,
+    { url, profile, library }: Setup,
     flags: string[] = [],
   ): Promise<Worker> {
     const profiling = ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${argument}.cpuprofile`]
@@ -41,7 +42,7 @@ export class Worker {
       fork(new URL(`dist/${script}.js`, import.meta.url), [argument], {
         execPath: node,
         execArgv: ['--expose-gc', '--no-deprecation', ...flags, ...(profile ? profiling : [])],
-        env: { BENCH_URL: url },
+        env: { BENCH_URL: url, BENCH_LIBRARY: library },
       }),
     )
     await worker.#answer()
@@ -91,8 +92,12 @@ export function withSpread(values: number[]): string {
   return `${whole(median(values))} ±${Math.round(100 * spread)}%`
 }
 
+export function judged(result: string, meetsTarget: boolean): string {
+  return meetsTarget ? result : `${result} (missed)`
+}
+
 export function againstTarget(ratio: number, target: number): string {
-  return `${ratio.toFixed(2)}x${Number(ratio.toFixed(2)) < target ? ' (missed)' : ''}`
+  return judged(`${ratio.toFixed(2)}x`, Number(ratio.toFixed(2)) >= target)
 }
 
 export function table(head: string[], rows: string[][]): string {

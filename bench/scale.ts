@@ -7,17 +7,15 @@ async function sample(
   measure: (size: number) => Promise<number>,
 ): Promise<number[][]> {
   const samples = new Map(sizes.map((size) => [size, [] as number[]]))
-  for (let round = 0; round <= setup.rounds; round++) {
+  for (let round = 0; round <= setup.slowRounds; round++) {
     for (const size of rotated(sizes, round)) samples.get(size)!.push(await measure(size))
   }
   return [...samples.values()].map((values) => values.slice(1))
 }
 
 export async function scale(setup: Setup): Promise<Sections> {
-  const [sessions, fanOuts] = [
-    [100, 1000, 10_000],
-    [10_000, 100_000],
-  ]
+  const sessions = [100, 1000, 10_000]
+  const { fanOuts } = setup
   const sessionRows: string[][] = []
   const fanOutRows: string[][] = []
   for (const [major, node] of setup.nodes) {

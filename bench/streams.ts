@@ -15,14 +15,13 @@ interface Run {
   peakMegabytes: number
 }
 
-const WARM_UP_ROWS = 1e6
 /** V8 enlarges its young generation the longer a process allocates, which would pass for the stream's memory. */
 const FIXED_YOUNG_GENERATION = ['--min-semi-space-size=16', '--max-semi-space-size=16']
 
 /** A new process each time, so that its peak memory is this run's. */
 async function runOnce(setup: Setup, node: string, side: string, work: string, rows: number): Promise<Run> {
   const worker = await Worker.start('streams', side, node, setup, FIXED_YOUNG_GENERATION)
-  await worker.call('run', work, WARM_UP_ROWS)
+  await worker.call('run', work, setup.streamRows.at(-1)! / 10)
   await setup.admin.query('TRUNCATE sink')
   const run = await worker.call<Run>('run', work, rows)
   await worker.stop()
@@ -34,9 +33,13 @@ export async function streams(setup: Setup): Promise<Sections> {
   const lines: string[][] = []
   for (const [major, node] of setup.nodes) {
     for (const work of ['cursor', 'copyFrom', 'copyTo']) {
-      for (const rows of [1e6, 1e7]) {
+      for (const rows of setup.streamRows) {
         const runs = { ours: [] as Run[], direct: [] as Run[] }
-        for (let round = 0; round < (rows > 1e6 ? Math.min(setup.rounds, 5) : setup.rounds); round++) {
+        for (
+          let round = 0;
+          round < (rows > 1e6 ? Math.min(setup.slowRounds, 5) : setup.slowRounds);
+          round++
+        ) {
           for (const [side, list] of rotated(Object.entries(runs), round))
             list.push(await runOnce(setup, node, side, work, rows))
         }

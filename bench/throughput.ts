@@ -12,10 +12,10 @@ import {
 } from './harness.js'
 import type { Name, Work } from './workers/contenders.js'
 
-const PREPARED = 'pg-ambient, prepare'
+export const PREPARED = 'pg-ambient, prepare'
 const PEERS: Name[] = ['pg', 'pg, named', 'pg, named, pipeline', 'pg-promise', 'postgres.js']
 const NAMES: Name[] = [PREPARED, 'pg-ambient', ...PEERS]
-const WORKS: Record<Work, { title: string; updates: number; target: number; against: Name[] }> = {
+export const WORKS: Record<Work, { title: string; updates: number; target: number; against: Name[] }> = {
   statements: { title: '3 statements', updates: 3, target: 1.1, against: PEERS },
   atomics: { title: '3 atomics', updates: 3, target: 1.7, against: PEERS },
   parallel: { title: '10 under Promise.all', updates: 10, target: 1.4, against: PEERS },
@@ -30,11 +30,17 @@ interface Place {
   readonly rates: Map<Work, Rates>
 }
 
-async function measure(setup: Setup, workers: Map<Name, Worker>, work: Work, label: string): Promise<Rates> {
-  const rates: Rates = new Map([...workers.keys()].map((name) => [name, []]))
-  // The first work finds the processes cold, and V8 takes tens of thousands of calls to settle.
-  const warmUp = work === 'statements' ? 6000 : 1000
-  const cpu = new Map<Name, number>()
+/** Each worker's calls per second, by round. `cold` if this is the first work that the processes do. */
+export async function measure<Key extends string>(
+  setup: Setup,
+  workers: Map<Key, Worker>,
+  work: Work,
+  label: string,
+  cold: boolean,
+): Promise<Map<Key, number[]>> {
+  const rates = new Map([...workers.keys()].map((name) => [name, [] as number[]]))
+  const warmUp = setup.warmUpMillis / (cold ? 1 : 6)
+  const cpu = new Map<Key, number>()
   for (let round = 0; round <= setup.rounds; round++) {
     for (const [name, worker] of rotated([...workers], round)) {
       await setup.admin.query('UPDATE accounts SET cents = 0 WHERE cents <> 0')
@@ -64,11 +70,12 @@ async function visit(setup: Setup, node: string, label: string): Promise<Place> 
   const workers = new Map<Name, Worker>()
   for (const work of Object.keys(WORKS) as Work[]) {
     const names = NAMES.filter((name) => setup.match.test(`${label}, ${work}, ${name}`))
+    const cold = names.some((name) => !workers.has(name))
     for (const name of names)
       if (!workers.has(name)) workers.set(name, await Worker.start('throughput', name, node, setup))
     rates.set(
       work,
-      await measure(setup, new Map(names.map((name) => [name, workers.get(name)!])), work, label),
+      await measure(setup, new Map(names.map((name) => [name, workers.get(name)!])), work, label, cold),
     )
   }
   for (const worker of workers.values()) await worker.stop()
@@ -110,16 +117,24 @@ function details({ label, rates }: Place): string {
   return table([label, ...Object.values(WORKS).map(({ title }) => title)], rows)
 }
 
-export async function throughput(setup: Setup): Promise<Sections> {
+/** Gives `use` the URL of a proxy that adds 2 ms to each round trip. */
+export async function withLatency<T>(setup: Setup, use: (url: string) => Promise<T>): Promise<T> {
   const proxy = await Worker.start('latency', 'latency', process.execPath, setup)
-  const delayed = await proxy.call<string>('url')
-  const trip = await roundTripMillis(delayed)
-  const places: Place[] = []
-  for (const [major, node] of setup.nodes) {
-    places.push(await visit(setup, node, `Node ${major}, loopback`))
-    places.push(await visit({ ...setup, url: delayed }, node, `Node ${major}, +2 ms`))
-  }
+  const result = await use(await proxy.call<string>('url'))
   await proxy.stop()
+  return result
+}
+
+export async function throughput(setup: Setup): Promise<Sections> {
+  const places: Place[] = []
+  const trip = await withLatency(setup, async (delayed) => {
+    const millis = await roundTripMillis(delayed)
+    for (const [major, node] of setup.nodes) {
+      places.push(await visit(setup, node, `Node ${major}, loopback`))
+      places.push(await visit({ ...setup, url: delayed }, node, `Node ${major}, +2 ms`))
+    }
+    return millis
+  })
   if (places.some(({ rates }) => [...rates.values()].some(({ size }) => size < NAMES.length))) return {}
 
   const panels = places.slice(-2).map(({ label, rates }) =>
@@ -136,6 +151,6 @@ export async function throughput(setup: Setup): Promise<Sections> {
       ...places.map(details),
       `An idle round trip through the proxy took ${trip.toFixed(1)} ms.`,
     ].join('\n\n'),
-    chart: drawChart(panels),
+    'performance.svg': drawChart(panels),
   }
 }

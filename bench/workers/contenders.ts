@@ -1,4 +1,7 @@
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
 import type pg from 'pg'
+import type * as Library from 'pg-ambient'
 import { url } from './serve.js'
 
 /** The same four pieces of work, in each library's own best idiom. `id` is the first of ten rows to use. */
@@ -12,7 +15,8 @@ const TEN = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
 const config = { connectionString: url, max: POOL, idleTimeoutMillis: 3_600_000 }
 
 async function ambient(prepare: boolean): Promise<Contender> {
-  const { createDatabase, sql } = await import('pg-ambient')
+  const require = createRequire(join(process.env.BENCH_LIBRARY!, 'package.json'))
+  const { createDatabase, sql } = require('pg-ambient') as typeof Library
   const db = createDatabase(config, { prepare })
   const update = (id: number): Promise<unknown> =>
     db.query(sql`UPDATE accounts SET cents = cents + ${1} WHERE id = ${id}`)
