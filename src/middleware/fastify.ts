@@ -153,6 +153,7 @@ export function transactional(
         if (route) Object.assign(route, { isOver: true, afterCommit: undefined, afterRollback: undefined })
         if (resume) resume()
         else if (reply.sent || reply.raw.headersSent) abandon(reply, error)
+        else if (state.sendError) state.sendError(error)
         else reply.send(toError(error))
       },
     })

@@ -14,6 +14,8 @@ export function typeCheck(samples: Sample[], folder = root): string[] {
   const { config } = ts.readConfigFile(join(root, 'tsconfig.json'), ts.sys.readFile)
   const { options, fileNames } = ts.parseJsonConfigFileContent({ ...config, include: ['src'] }, ts.sys, root)
   options.moduleDetection = ts.ModuleDetectionKind.Force
+  // NestJS needs these, and no other sample has a decorator.
+  options.experimentalDecorators = true
 
   const files = new Map(samples.map((sample, index) => [join(folder, `sample-${index}.mts`), sample]))
   files.set(join(folder, 'sample-globals.d.ts'), { page: 'the globals', line: 1, code: GLOBALS })

@@ -28,6 +28,8 @@ export class RequestState {
   route: RouteTransaction | undefined
   /** An error message that is not for clients. */
   privateMessage: string | undefined
+  /** Takes the error of the route's transaction in place of Fastify's error handler. */
+  sendError: ((error: unknown) => void) | undefined
   /** Each change of settings so far: the place of the hook that made it, and the scope before it. */
   readonly #changes: { place: number; inEarlierScope: Captured }[] = []
 

@@ -4,6 +4,7 @@ import { runtimeOf } from '../../session/runtime.js'
 import { now, startTimer, type Timer } from '../../timers.js'
 import type { Database } from '../../types.js'
 import { scopeBody } from '../lifecycle/body-stream.js'
+import { bodyNotSent } from '../lifecycle/errors.js'
 import { nodeExchange } from '../node/exchange.js'
 
 /** Koa reads a streamed body after every middleware has returned, outside their scopes. */
@@ -32,13 +33,6 @@ export function watchStreamedBody(db: Database, ctx: Context, fail: (error: Erro
   check()
   ctx.res.once('pipe', () => timer?.clear())
   nodeExchange(ctx.req, ctx.res).onClose(() => timer?.clear())
-}
-
-function bodyNotSent(millis: number): Error {
-  return new Error(
-    `transactional: nothing read the streamed body for ${millis} ms. Its transaction stays open until the body ` +
-      'is sent, so earlier middleware must not wait for its locks after next(). Use db.afterCommit() for that work.',
-  )
 }
 
 /** A bare `pipe`, as Koa 2 and compressing middleware use, leaves the response open when its source fails. */

@@ -20,3 +20,11 @@ export function isSuccess(status: number): boolean {
 export function isRedirect(status: number): boolean {
   return status >= 300 && status < 400
 }
+
+/** Fails a transaction whose streamed body has not been read for `millis`. */
+export function bodyNotSent(millis: number): Error {
+  return new Error(
+    `transactional: nothing read the streamed body for ${millis} ms. Its transaction stays open until the body ` +
+      'is sent, so earlier middleware must not wait for its locks after next(). Use db.afterCommit() for that work.',
+  )
+}

@@ -66,10 +66,10 @@ export function checkIdentify(db: Database, identify: unknown): void {
   }
 }
 
-/** Checks the handler given to a `transactional` that wraps one. */
-export function checkHandler(handler: unknown): void {
+/** Checks the handler given to a `transactional` or a `session` that wraps one. */
+export function checkHandler(handler: unknown, where = 'transactional'): void {
   if (typeof handler !== 'function') {
-    throw new TypeError('transactional: the second argument must be the handler to wrap')
+    throw new TypeError(`${where}: the second argument must be the handler to wrap`)
   }
 }
 

@@ -326,7 +326,7 @@ export class RequestTransaction {
   }
 }
 
-function answeredByAnother(): Error {
+export function answeredByAnother(): Error {
   return new Error(
     'The request was answered from outside its transaction while the handler was still at work',
   )

@@ -1,0 +1,3 @@
+import { installSuite } from '../../dev/install-suite.js'
+
+installSuite(new URL('.', import.meta.url))

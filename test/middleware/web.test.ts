@@ -1,0 +1,12 @@
+import { tenantSuite } from '../tenants/suite.js'
+import { notesDatabase } from './notes.js'
+import { sessionSuite } from './suites/session.js'
+import { transactionalSuite } from './suites/transactional.js'
+import { WEB_FRAMEWORKS } from './web-servers.js'
+
+const notes = await notesDatabase()
+for (const framework of WEB_FRAMEWORKS) {
+  sessionSuite(framework, notes)
+  transactionalSuite(framework, notes)
+  tenantSuite(framework, notes.server)
+}
