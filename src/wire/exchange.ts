@@ -14,7 +14,7 @@ import {
 import type { PreparedCache } from './prepared-cache.js'
 import { sendSingle } from './single.js'
 import type { Statement } from './statement.js'
-import { isFatal, type Status } from './status.js'
+import { isFatal, isInterruption, type Status } from './status.js'
 
 /** What an exchange needs of the connection that it runs on. */
 export interface ExchangeHost {
@@ -29,8 +29,6 @@ export interface ExchangeHost {
 
 /** A SQLSTATE by which the server refuses a statement, rather than saying that it cannot tell. */
 const REFUSAL = /^(?!08|40003)[0-9A-Z]{5}$/
-/** Errors that come from outside the statement, and so may come just after it has been committed. */
-const INTERRUPTION = /^(53|57|58|XX)/
 /** The server closed the connection because it sat idle, so it ran nothing that was sent afterwards. */
 const CLOSED_WHILE_IDLE = /^(25P03|57P05)$/
 
@@ -139,15 +137,16 @@ export class Exchange {
   #end(): void {
     if (this.#state === 'over') return
     this.#state = 'over'
-    if (this.failure) this.current.mayHaveRun = this.#leavesDoubt(codeOf(this.failure.error) ?? '')
+    if (this.failure) this.current.mayHaveRun = this.#leavesDoubt(this.failure.error)
     this.#host.exchangeEnded(this)
   }
 
-  #leavesDoubt(code: string): boolean {
+  #leavesDoubt(error: unknown): boolean {
+    const code = codeOf(error) ?? ''
     if (CLOSED_WHILE_IDLE.test(code)) return false
     if (this.#host.lost || !REFUSAL.test(code)) return true
-    // Without the server's messages we cannot tell whether CommandComplete came ahead of the error.
-    return !this.#protocol && INTERRUPTION.test(code)
+    // The error may have followed the last CommandComplete, which a client without a protocol does not show.
+    return (!this.#protocol || this.#commandsCompleted > 0) && isInterruption(error)
   }
 
   /** Outside a transaction, the server commits a simple query before it sends the last CommandComplete. */

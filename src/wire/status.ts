@@ -14,12 +14,23 @@ export function isFatal(error: unknown): boolean {
   return /^(08...|57P..|E[A-Z]{4,})$/.test(codeOf(error) ?? '')
 }
 
+/** Whether the error came from outside the statement, and so may have come before it began or after its end. */
+export function isInterruption(error: unknown): boolean {
+  return /^(53|57|58|XX)/.test(codeOf(error) ?? '')
+}
+
 /** Works the status out for a client that does not show it. In doubt, a transaction is open and failed. */
-export function inferStatus(before: Status, { scan, answer }: Statement): Status {
+export function inferStatus(before: Status, { scan, answer, outcome }: Statement): Status {
+  // A COMMIT that is refused ends the transaction. One that is interrupted may not have begun.
+  const refused = scan.commands.length === 1 && !isInterruption(outcome)
   let status = before
-  for (const { control } of scan.commands) {
-    if (control?.kind === 'commit' || control?.kind === 'rollback') {
-      if (answer === 'result' || (control.kind === 'commit' && scan.commands.length === 1)) status = 'idle'
+  for (const { control, verb, text } of scan.commands) {
+    if (control && verb === 'prepare') {
+      if (answer === 'result' || refused) status = 'idle'
+    } else if (control?.kind === 'other' && /^\s*(commit|rollback)\s+prepared\b/i.test(text)) {
+      continue
+    } else if (control?.kind === 'commit' || control?.kind === 'rollback') {
+      if (answer === 'result' || (control.kind === 'commit' && refused)) status = 'idle'
     } else if (control && control.kind !== 'savepoint' && control.kind !== 'release') {
       status = 'in transaction'
     }
