@@ -34,7 +34,8 @@ export class Transaction extends Block {
 
   protected announceEnd(error: unknown): void {
     if (!this.event) return
-    this.event.outcome = this.outcome!
+    // After another ending than COMMIT, what becomes of the work is decided later.
+    this.event.outcome = this.ending && this.outcome === 'committed' ? 'unknown' : this.outcome!
     trace.transaction.end(this.event, error)
   }
 }

@@ -56,7 +56,7 @@ export class LoneStatement implements Holder, Work {
     this.finish()
   }
 
-  abort(reason: unknown): undefined {
+  abort(reason: unknown): Promise<unknown> | undefined {
     const { lease, statement } = this
     if (lease && lease.state !== 'waiting') {
       statement.abort(reason)
@@ -66,6 +66,7 @@ export class LoneStatement implements Holder, Work {
       statement.fail(reason)
       this.finish()
     }
+    return undefined
   }
 
   /** Called once the server has answered, and before the connection goes back. */

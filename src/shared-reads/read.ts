@@ -42,7 +42,7 @@ export class Read extends LoneStatement {
   /** A cancel would hit the others too, and the write is cancelled anyway if it takes long. */
   override abort(reason: unknown): undefined {
     if (this.record) this.statement.fail(reason)
-    else super.abort(reason)
+    else void super.abort(reason)
   }
 
   /** The read-only transaction that it runs in as part of a shared write. */
