@@ -2,10 +2,10 @@ import { Readable, Writable } from 'node:stream'
 import copyStreams from 'pg-copy-streams'
 import { Statement } from '../wire/statement.js'
 import { tokenize } from '../scanner/tokens.js'
-import { capture } from '../session/als-context.js'
 import type { Runtime } from '../session/runtime.js'
 import { nextTurn, startTimer, type Timer } from '../timers.js'
 import type { Query } from './query.js'
+import { keepInScope } from './scoped-stream.js'
 import { withClient, type Lent } from './with-client.js'
 
 type Done = (error?: Error | null) => void
@@ -44,11 +44,7 @@ class Copy {
   /** Gives `outer`, whose listeners now run in the current scope. */
   start<T extends Readable | Writable>(runtime: Runtime, outer: T, inner: Inner): T & { rowCount: number } {
     const stream: Readable | Writable = outer
-    const inScope = capture()
-    const emit = stream.emit.bind(stream) as (...args: unknown[]) => boolean
-    stream.emit = (...args: unknown[]): boolean => inScope(() => emit(...args))
-    // A lost connection or a deadline must not become an uncaught exception.
-    stream.on('error', (error: Error) => stream.listenerCount('error') === 1 && runtime.report(error))
+    keepInScope(runtime, stream)
 
     // This is how an abort reaches a Submittable.
     Object.assign(inner, { destroy: (reason: Error) => stream.destroy(reason) })
