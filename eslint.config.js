@@ -4,6 +4,7 @@ import { importX } from 'eslint-plugin-import-x'
 import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import tseslint from 'typescript-eslint'
+import { noCycle } from './eslint.no-cycle.js'
 
 const CORE = ['wire', 'pool', 'session', 'atomic', 'replicas', 'borrow', 'query']
 const PUBLIC = [...CORE, 'types.ts']
@@ -29,7 +30,7 @@ const LAYERS = {
   nest: ['session', 'types.ts', 'middleware'],
   compat: [...PUBLIC, 'database.ts', 'middleware'],
   testing: PUBLIC,
-  live: ['session', 'query', 'types.ts'],
+  live: ['wire/pg-private.ts', 'session', 'query', 'types.ts'],
   'two-phase': PUBLIC,
   'large-objects': PUBLIC,
   cli: [...PUBLIC, 'database.ts'],
@@ -63,6 +64,9 @@ const PUBLIC_TYPE = {
   allowTypeImports: true,
   message: 'Middleware takes only types from the public type.',
 }
+const PG_PRIVATE = { regex: '^pg/lib/', message: "Only src/wire/pg-private.ts touches pg's private parts." }
+const TIMERS = ['setTimeout', 'setInterval', 'setImmediate', 'queueMicrotask', 'performance']
+const USE_OUR_TIMERS = "Use src/timers.ts, which a test's fake timers do not stop."
 const forbid = (...patterns) => ({
   '@typescript-eslint/no-restricted-imports': ['error', { patterns: [NEVER_LOADED, OWN_NAME, ...patterns] }],
 })
@@ -98,7 +102,7 @@ export default defineConfig(
     files: ['src/**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
-    plugins: { 'import-x': importX },
+    plugins: { 'import-x': importX, local: { rules: { 'no-cycle': noCycle } } },
     settings: {
       'import-x/extensions': ['.ts'],
       'import-x/parsers': { '@typescript-eslint/parser': ['.ts'] },
@@ -114,15 +118,20 @@ export default defineConfig(
         'error',
         { allowThrowingAny: true, allowThrowingUnknown: true },
       ],
-      // `import { type X }` still loads the module, and would hide a cycle from the rule below.
+      // `import { type X }` still loads the module.
       '@typescript-eslint/no-import-type-side-effects': 'error',
-      'import-x/no-cycle': ['error', { ignoreExternal: true }],
+      'local/no-cycle': 'error',
+      'no-restricted-globals': ['error', ...TIMERS.map((name) => ({ name, message: USE_OUR_TIMERS }))],
+      'no-restricted-properties': [
+        'error',
+        { object: 'process', property: 'nextTick', message: USE_OUR_TIMERS },
+      ],
       'no-extend-native': 'error',
       'no-restricted-syntax': [
         'error',
         { selector: 'MetaProperty[meta.name="import"]', message: 'The CommonJS build has no import.meta.' },
       ],
-      ...forbid(ASYNC_HOOKS),
+      ...forbid(ASYNC_HOOKS, PG_PRIVATE),
       ...onlyImport([], 'A leaf imports only leaves.'),
     },
   },
@@ -133,6 +142,10 @@ export default defineConfig(
       `src/${part} may import only: ${[...allowed, 'leaves'].join(', ')}.`,
     ),
   })),
-  { files: ['src/session/als-context.ts'], rules: forbid() },
+  { files: ['src/session/als-context.ts', 'src/wire/pg-private.ts'], rules: forbid() },
+  {
+    files: ['src/timers.ts', 'src/real-timers.ts'],
+    rules: { 'no-restricted-globals': 'off', 'no-restricted-properties': 'off' },
+  },
   { files: [filesOf('middleware')], rules: forbid(ASYNC_HOOKS, PUBLIC_TYPE) },
 )

@@ -107,10 +107,6 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
   protected abstract undo(done: () => void): void
   protected abstract announceEnd(error: unknown): void
 
-  get line(): TransactionConnection {
-    return this.connection
-  }
-
   get identity(): FrozenIdentity {
     return this.outermost.regrouped?.current ?? this.connection.scope.identity
   }

@@ -62,10 +62,6 @@ export class Pool implements Lender {
     this.#options = options
   }
 
-  get supplier(): OpenSource {
-    return this.source
-  }
-
   stats(): PoolStats {
     const inUse = this.#slots.size
     const { max, pgPool } = this.source

@@ -57,8 +57,4 @@ export class SessionScope implements OuterScope {
   release(lease: Lease, done?: () => void): void {
     lease.release(done)
   }
-
-  endWithItsWork(): void {
-    this.session.endWithItsWork()
-  }
 }

@@ -80,10 +80,6 @@ export class Session implements LeaseOwner, WaitQueue, Abortable {
     return this
   }
 
-  get runtime(): { context: { current: unknown } } {
-    return this.resources as never
-  }
-
   /** One that began in a test sandbox stays there, so that its late work cannot reach the real tables. */
   get lender(): Lender {
     return this.#firstLender === this.resources.pool ? this.resources.lender : this.#firstLender

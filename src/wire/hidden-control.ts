@@ -37,7 +37,8 @@ export function refuseHiddenControl(client: Client, statement: Statement): Error
   for (const command of statement.scan.commands) {
     if (command.verb === 'execute') hides ||= namesControl(client, executedName(command.text))
   }
-  if (streamer && textOf(streamer.submittable) !== text) hides ||= scan(textOf(streamer.submittable)).hasControl
+  if (streamer && textOf(streamer.submittable) !== text)
+    hides ||= scan(textOf(streamer.submittable)).hasControl
   if (!hides) return undefined
   return new TransactionControl(
     'This statement stands for BEGIN, COMMIT or their like, and was not sent. Use db.transaction() or db.atomic().',

@@ -166,8 +166,9 @@ const MACHINERY =
   /^(_.*|connection|native|domain|readyForQuery|hasExecuted|activeQuery|queryQueue|namedQueries|saslSession|connectionTimeoutHandle|password|secretKey)$/
 
 /** The names of a client's plain members, with those that the application has put on it. */
-export function plainMembersOf(client: Client): string[] {
-  return isPgClient(client) ? Object.keys(client).filter((name) => !MACHINERY.test(name)) : []
+export function plainMembersOf(client: Client): (string | symbol)[] {
+  if (!isPgClient(client)) return []
+  return Reflect.ownKeys(client).filter((name) => typeof name === 'symbol' || !MACHINERY.test(name))
 }
 
 /** The two numbers by which a cancel request names the client's server process. */
