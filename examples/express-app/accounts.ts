@@ -1,6 +1,7 @@
 import { sql } from 'pg-ambient'
 import { db } from './db.js'
 import { Refusal } from './errors.js'
+import { queries } from './queries.js'
 
 export interface Account {
   id: number
@@ -10,7 +11,7 @@ export interface Account {
 }
 
 export function listAccounts(): Promise<Account[]> {
-  return db.any<Account>('SELECT id, name, cents, points FROM accounts ORDER BY id')
+  return queries.accounts.list()
 }
 
 /** With `lock`, nobody else can change the account until the current transaction ends. */
@@ -23,9 +24,7 @@ export async function getAccount(id: number, { lock = false } = {}): Promise<Acc
 }
 
 export async function openAccount(name: string): Promise<Account> {
-  const account = await db.oneOrNone<Account>(sql`
-    INSERT INTO accounts ${sql.insert({ name })} ON CONFLICT (name) DO NOTHING
-    RETURNING id, name, cents, points`)
+  const account = await queries.accounts.open({ name })
   if (!account) throw new Refusal(409, 'There is an account of that name already.')
   return account
 }

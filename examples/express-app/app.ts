@@ -4,10 +4,12 @@ import express from 'express'
 import { session, transactional } from 'pg-ambient/express'
 import { getAccount, listAccounts, openAccount } from './accounts.js'
 import { streamActivity } from './activity.js'
+import { streamBalances } from './balances.js'
 import { config } from './config.js'
 import { db } from './db.js'
 import { answerError, Refusal } from './errors.js'
-import { readAccountId, readAccountName, readDays, readOrder } from './input.js'
+import { readAccountId, readAccountName, readDays, readNoiseMode, readOrder } from './input.js'
+import { setNoise } from './noise.js'
 import { report } from './report.js'
 import { SCHEMA } from './schema.js'
 import { statementOf } from './statement.js'
@@ -15,9 +17,10 @@ import { transfer } from './transfers.js'
 
 export const app = express()
 
-// The page and its feed use no database, so they come before the session and its deadline.
+// The page's feeds last as long as the page, so they come before the session and its deadline.
 app.use(express.static(fileURLToPath(new URL('public', import.meta.url))))
 app.get('/activity', streamActivity)
+app.get('/accounts/live', streamBalances)
 
 app.use(
   session(db, (req) => ({
@@ -67,6 +70,12 @@ app.post('/transfers', async (req, res) => {
 app.get('/report', async (req, res) => {
   const days = await report(readDays(req))
   res.json({ stats: db.session?.stats, days })
+})
+
+app.post('/noise', (req, res) => {
+  const mode = readNoiseMode(req)
+  setNoise(mode)
+  res.json({ mode })
 })
 
 app.use((req) => {

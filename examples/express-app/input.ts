@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import type { Request } from 'express'
 import { Refusal } from './errors.js'
+import { NOISE_MODES, type NoiseMode } from './noise.js'
 import type { Order } from './transfers.js'
 
 const MAX_ID = 2 ** 31 - 1
@@ -30,6 +31,13 @@ export function readAccountId(req: Request): number {
 
 export function readDays(req: Request): number {
   return wholeNumber('days', fromDigits(req.query.days ?? '60'), 120)
+}
+
+export function readNoiseMode(req: Request): NoiseMode {
+  const { mode } = fields(req.body, ['mode'])
+  const known = NOISE_MODES.find((name) => name === mode)
+  if (!known) throw new Refusal(400, `"mode" must be one of: ${NOISE_MODES.join(', ')}.`)
+  return known
 }
 
 function fields(body: unknown, known: string[]): Record<string, unknown> {

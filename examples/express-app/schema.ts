@@ -1,4 +1,5 @@
 import { sql } from 'pg-ambient'
+import { trackSql } from 'pg-ambient/live'
 import { db } from './db.js'
 
 export const SCHEMA = 'ambient_bank'
@@ -42,9 +43,11 @@ const createTables = db.transaction(
     const done = await db.oneOrNone(
       sql`SELECT FROM pg_tables WHERE schemaname = ${SCHEMA} AND tablename = 'transfers'`,
     )
-    if (done) return
-    await db.query(sql`CREATE SCHEMA IF NOT EXISTS ${sql.identifier(SCHEMA)}`)
-    await db.query(TABLES)
+    if (!done) {
+      await db.query(sql`CREATE SCHEMA IF NOT EXISTS ${sql.identifier(SCHEMA)}`)
+      await db.query(TABLES)
+    }
+    await db.query(trackSql(['accounts']))
   },
   // Whoever waited for the lock must see what its holder committed.
   { isolation: 'read committed' },

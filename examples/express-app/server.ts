@@ -5,6 +5,7 @@ import { app } from './app.js'
 import { config, quit } from './config.js'
 import { db } from './db.js'
 import { describe } from './errors.js'
+import { setNoise } from './noise.js'
 import { setUp } from './schema.js'
 
 await setUp().catch((error) => quit(`Cannot use the database that DATABASE_URL names: ${describe(error)}`))
@@ -24,6 +25,7 @@ console.log(`The bank is open at ${url}
 Open that in a browser to watch the pool, or try:
   curl ${url}/accounts
   curl ${url}/transfers -H 'Content-Type: application/json' -d '{"from":1,"to":2,"cents":2500,"promo":"WELCOME"}'
+  curl -N ${url}/accounts/live
   curl -i ${url}/report
   curl ${url}/accounts/1/statement.csv
 
@@ -32,6 +34,7 @@ Ctrl-C stops it.`)
 await stopRequested
 console.log('Closing: running requests may finish.')
 server.close()
+setNoise('off')
 await db.end({ timeoutMillis: 10_000 })
 // What is still connected is an open home page, or a client that has a moment left to read its answer.
 server.closeIdleConnections()

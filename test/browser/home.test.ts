@@ -13,7 +13,7 @@ after(() => browser.close())
 const server = await freshDatabase()
 const { balances, hold } = inspect(server)
 
-async function openPage(t, env = {}) {
+async function openPage(t, env = {}, { live = true } = {}) {
   const bank = await startExample(t, { DATABASE_URL: server.url, ...env })
   const page = await browser.newPage()
   const problems: string[] = []
@@ -24,6 +24,10 @@ async function openPage(t, env = {}) {
     await page.close()
     assert.deepEqual(problems, [], 'no script error and no outside asset')
   })
+  if (!live) {
+    const body = `data: ${JSON.stringify((await bank.get('/accounts')).body)}\n\n`
+    await page.route('**/accounts/live', (route) => route.fulfill({ contentType: 'text/event-stream', body }))
+  }
   await page.goto(bank.url)
   await page.getByText('A pool of').waitFor()
   await page.getByRole('link', { name: 'checking' }).waitFor()
@@ -69,9 +73,29 @@ test('a transfer changes the balances shown, and a refused one gives its reason'
   await page.getByText('Rolled back: 99999999 cents').waitFor()
 })
 
+test('a change made elsewhere shows without a click', async (t) => {
+  const { page } = await openPage(t)
+  await server.admin(`UPDATE ambient_bank.accounts SET points = 4321 WHERE name = 'rent'`)
+  await page.locator('#accounts tr', { hasText: 'rent' }).getByText('4321').waitFor()
+})
+
+test('the noisy tenant fills the pool, and a report still gets its share', async (t) => {
+  const { bank, page, click, holders, rowOf } = await openPage(t)
+  await page.getByLabel('On, as one group').check()
+  await until(async () => (await holders()).every((holder) => holder === 'noisy tenant'))
+  await click('Run a greedy report')
+  await page.getByText('The report ran 60 statements on at most 4 connections.').waitFor()
+  assert.equal((await rowOf('noisy tenant')).at(-1), 'running')
+
+  await bank.post('/noise', { mode: 'off' })
+  await until(() => page.getByLabel('Off').isChecked())
+  await until(async () => (await holders()).every((holder) => holder === 'free'))
+})
+
 test('a transfer whose outcome is unknown is paid once when sent again', async (t) => {
   const proxy = await startProxy(t, server.config)
-  const { page, click } = await openPage(t, { DATABASE_URL: proxy.url })
+  // With no live query there is no poller, whose COMMIT could meet the fault first.
+  const { page, click } = await openPage(t, { DATABASE_URL: proxy.url }, { live: false })
   const [before] = await balances()
   proxy.fault({ action: 'cut', when: 'after', sql: /^COMMIT/ })
   await click('Send a transfer')

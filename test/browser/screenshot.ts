@@ -13,8 +13,10 @@ try {
   await page.goto(bank.url)
   await page.getByText('A pool of').waitFor()
 
-  // Two greedy reports, with transfers passing between them. The pauses only space out the picture.
-  const reports = [bank.get('/report?days=120')]
+  // The noisy tenant fills the pool, and a report and transfers get through. The pauses only space out the picture.
+  await page.getByLabel('On, as one group').check()
+  await sleep(1500)
+  const reports = []
   const transfers = [
     { from: 3, to: 1, cents: 42_000, memo: 'salary', promo: 'WELCOME' },
     { from: 1, to: 4, cents: 61_500, memo: 'flat' },

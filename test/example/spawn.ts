@@ -1,6 +1,7 @@
 import { type ChildProcess, spawn } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
 import { scrubbedEnvironment } from '../../dev/environment.js'
+import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { cleanup, type Owner } from '../support/cleanup.js'
 import { until } from '../support/wait.js'
 
@@ -42,7 +43,7 @@ export interface Example extends Launched {
 export function launchExample(t: Owner, env: NodeJS.ProcessEnv, options: SpawnOptions = {}): Launched {
   const { npm = false, preload = [] } = options
   const flags = preload.length > 0 ? ['--expose-gc', ...preload.map((url) => `--import=${url.href}`)] : []
-  const args = npm ? ['start'] : ['--import=tsx', ...flags, 'examples/express-app/server.ts']
+  const args = npm ? ['start'] : [...TYPESCRIPT_FLAGS, ...flags, 'examples/express-app/server.ts']
   const child = spawn(npm ? 'npm' : process.execPath, args, {
     cwd: root,
     env: { ...scrubbedEnvironment(), npm_config_update_notifier: 'false', ...DEFAULTS, ...env },

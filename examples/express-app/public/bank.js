@@ -1,4 +1,4 @@
-// The buttons and the balances.
+// The controls and the balances.
 import { byId, cell, element, numberCell } from './dom.js'
 
 const form = byId('controls')
@@ -20,17 +20,18 @@ async function ask(path, init) {
   }
 }
 
-async function showAccounts() {
-  const { ok, body } = await ask('accounts')
-  if (!ok) return
-  const rows = body.map(({ id, name, points, cents }) => {
+function showAccounts(accounts) {
+  const rows = accounts.map(({ id, name, points, cents }) => {
     const statement = element('a', { href: `accounts/${id}/statement.csv` }, `${id} ${name}`)
     return element('tr', {}, cell(statement), numberCell(points), numberCell(money(cents)))
   })
   byId('accounts').replaceChildren(...rows)
   for (const [first, select] of [form.from, form.to].entries()) {
-    const chosen = select.value || String(body[first]?.id)
-    select.replaceChildren(...body.map(({ id, name }) => new Option(name, id, false, `${id}` === chosen)))
+    const chosen = select.value || String(accounts[first]?.id)
+    const options = accounts.map(({ id, name }) => new Option(name, id, false, `${id}` === chosen))
+    // Someone else's transfer must not close a list that is open.
+    const same = options.map(({ text }) => text).join() === [...select.options].map(({ text }) => text).join()
+    if (!same) select.replaceChildren(...options)
   }
 }
 
@@ -60,7 +61,6 @@ form.addEventListener('submit', async (event) => {
   } else {
     say(body.error, 'bad')
   }
-  await showAccounts()
 })
 
 byId('report').addEventListener('click', async () => {
@@ -70,4 +70,24 @@ byId('report').addEventListener('click', async () => {
   say(`The report ran ${statements} statements on at most ${peakConnections} connections.`, 'good')
 })
 
-await showAccounts()
+byId('noise').addEventListener('change', async ({ target }) => {
+  const headers = { 'Content-Type': 'application/json' }
+  const { ok, body } = await ask('noise', {
+    method: 'POST',
+    headers,
+    body: JSON.stringify({ mode: target.value }),
+  })
+  if (!ok) say(body.error, 'bad')
+})
+
+function followBalances() {
+  const feed = new EventSource('accounts/live')
+  feed.addEventListener('message', ({ data }) => showAccounts(JSON.parse(data)))
+  // The browser connects again by itself after a lost link, but not after an error status.
+  feed.addEventListener(
+    'error',
+    () => feed.readyState === EventSource.CLOSED && setTimeout(followBalances, 2000),
+  )
+}
+
+followBalances()

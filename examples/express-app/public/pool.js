@@ -4,6 +4,7 @@ import { byId, cell, element, numberCell } from './dom.js'
 const WINDOW_MILLIS = 3000
 const ROWS = 7
 const HUES = [222, 28, 278, 188, 338]
+const NOISY = 'noisy tenant'
 
 let cap = 0
 /** One per slot of the pool: its connection, and that connection's recent holds. */
@@ -15,17 +16,19 @@ let greedyCount = 0
 let latest = { at: 0, seen: 0 }
 let frame
 
-function requestOf({ request: id, name, at }) {
+function colourOf(name) {
+  if (name === NOISY) return '#e9b3ae'
+  if (name === 'GET /report') return `hsl(${HUES[greedyCount++ % HUES.length]} 70% 52%)`
+  return name.startsWith('POST') ? '#12a150' : '#8b95a7'
+}
+
+/** All of the noisy tenant's requests are drawn as one. */
+function requestOf({ request, name, at }) {
+  const id = name === NOISY ? NOISY : request
   if (!requests.has(id)) {
-    const greedy = name === 'GET /report'
-    const write = name.startsWith('POST')
-    const colour = greedy
-      ? `hsl(${HUES[greedyCount++ % HUES.length]} 70% 52%)`
-      : write
-        ? '#12a150'
-        : '#8b95a7'
-    const label = `#${++requestCount} ${name}`
-    requests.set(id, { label, colour, start: at, waits: new Set(), holds: new Set(), peak: 0 })
+    const label = name === NOISY ? NOISY : `#${++requestCount} ${name}`
+    const sets = { sessions: new Set(), waits: new Set(), holds: new Set() }
+    requests.set(id, { label, colour: colourOf(name), start: at, peak: 0, ...sets })
   }
   return requests.get(id)
 }
@@ -50,9 +53,18 @@ const handlers = {
     byId('notices').prepend(element('li', { title: text }, text))
     byId('notices').children[ROWS + 1]?.remove()
   },
-  'session:start': requestOf,
+  noise({ mode }) {
+    byId('noise').querySelector(`[value=${mode}]`).checked = true
+  },
+  'session:start'(event) {
+    const request = requestOf(event)
+    if (request.end !== undefined) Object.assign(request, { start: event.at, end: undefined, peak: 0 })
+    request.sessions.add(event.id)
+  },
   'session:end'(event) {
-    requestOf(event).end = event.at
+    const request = requestOf(event)
+    request.sessions.delete(event.id)
+    if (request.sessions.size === 0) request.end = event.at
     const ended = [...requests].filter(([, request]) => request.end !== undefined)
     for (const [id] of ended.slice(0, -ROWS)) requests.delete(id)
   },
@@ -100,8 +112,8 @@ function drawLane({ connection, holds }, now) {
 }
 
 function drawRequest(request) {
-  const { holds, waits, peak, start, end } = request
-  const slots = Array.from({ length: Math.min(cap, lanes.length) }, (_, slot) =>
+  const { label, holds, waits, peak, start, end } = request
+  const slots = Array.from({ length: Math.min(label === NOISY ? Infinity : cap, lanes.length) }, (_, slot) =>
     paint(element('i', { className: slot < holds.size ? 'slot held' : 'slot' }), request),
   )
   const took = end === undefined ? 'running' : `${Math.round(end - start)} ms`
