@@ -13,18 +13,28 @@ import type { SessionOptions } from './session/options.js'
 
 export type { Identity, Session, SessionOptions, TransactionOptions }
 
+type AnySettings = NonNullable<Identity['settings']>
+/** Holds settings to string values. Unlike `Record<string, string>`, it lets an interface type in. */
+type StringValues<Settings> = { readonly [Name in keyof Settings]: string }
+
 /* eslint-disable @typescript-eslint/no-explicit-any -- Rows are untyped unless the caller types them, as in pg. */
 
 /** A pool, and the sessions and transactions that share it. Its methods work when destructured. */
 export interface Database extends AsyncDisposable {
   /** Runs `fn` in a new session that inherits nothing. The session ends when `fn` settles. */
-  readonly run: <T>(fn: () => T, options?: SessionOptions) => Promise<Awaited<T>>
+  readonly run: <T, S extends StringValues<S> = AnySettings>(
+    fn: () => T,
+    options?: SessionOptions & { readonly settings?: S | undefined },
+  ) => Promise<Awaited<T>>
 
   /**
    * Runs `fn` in the same session for another identity, whose settings are laid over those in force.
    * Inside a transaction, one that would change a setting rejects with `NestedTransaction`.
    */
-  readonly runAs: <T>(identity: Identity, fn: () => T) => Promise<Awaited<T>>
+  readonly runAs: <T, S extends StringValues<S> = AnySettings>(
+    identity: Identity & { readonly settings?: S | undefined },
+    fn: () => T,
+  ) => Promise<Awaited<T>>
 
   /** The current session, or `undefined` outside any. */
   readonly session: Session | undefined

@@ -92,6 +92,7 @@ export function defectOf(client: PrivateClient): Error | undefined {
 }
 /* eslint-enable @typescript-eslint/unbound-method */
 
+/** @internal Left out of the declarations, since `pg` has none for it. */
 export { Result }
 
 /** Serialises a parameter as `pg` does. */
