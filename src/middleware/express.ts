@@ -20,6 +20,15 @@ import { nodeExchange } from './node/exchange.js'
 
 export type { RequestSessionOptions, RequestTransactionOptions }
 
+/* eslint-disable @typescript-eslint/no-explicit-any -- Only `any` admits a handler for every route. */
+type AnyHandler = RequestHandler<any, any, any, Request['query'], Record<string, any>>
+/* eslint-enable @typescript-eslint/no-explicit-any */
+
+/** TypeScript passes a route's parameters on to an argument only through a type that stands for the whole handler. */
+type Wrapped<Handler> = Handler extends { stack: unknown } ? RequestHandler : Handler & AnyHandler
+type RequestOf<Handler extends AnyHandler> =
+  Parameters<Handler> extends [infer First, ...unknown[]] ? First : Request
+
 /**
  * Middleware for Express 4 and 5 that gives each request a session of its own.
  *
@@ -57,6 +66,12 @@ export function runAs(db: Database, identify: Identify<Request>): RequestHandler
  *   res.status(201).json(await placeOrder(req.body))
  * }))
  */
+export function transactional<Handler extends AnyHandler>(
+  db: Database,
+  handler: Handler,
+  options?: PerRequest<RequestOf<Handler>, RequestTransactionOptions>,
+): Wrapped<Handler>
+/** The same, for a handler whose types are given one by one. */
 export function transactional<
   Params = Request['params'],
   ResponseBody = unknown,
@@ -67,7 +82,12 @@ export function transactional<
   db: Database,
   handler: RequestHandler<Params, ResponseBody, RequestBody, Query, Locals>,
   options?: PerRequest<Request<Params, ResponseBody, RequestBody, Query, Locals>, RequestTransactionOptions>,
-): RequestHandler<Params, ResponseBody, RequestBody, Query, Locals> {
+): RequestHandler<Params, ResponseBody, RequestBody, Query, Locals>
+export function transactional(
+  db: Database,
+  handler: RequestHandler,
+  options?: PerRequest<Request, RequestTransactionOptions>,
+): RequestHandler {
   const optionsFor = transactionOptions(db, options)
   checkHandler(handler)
   return function ambientTransaction(req, res, next): void {

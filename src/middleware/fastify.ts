@@ -87,10 +87,10 @@ export function session(
  * @example
  * app.addHook('preHandler', runAs(db, async (request) => ({ settings: { 'app.tenant': await logIn(request) } })))
  */
-export function runAs<Request extends { raw: object } = FastifyRequest>(
+export function runAs<Route extends RouteGenericInterface = RouteGenericInterface>(
   db: Database,
-  identify: Identify<Request>,
-): (request: Request, reply: unknown, done: (error?: Error) => void) => void
+  identify: Identify<FastifyRequest<Route>>,
+): (request: object, reply: object, done: (error?: Error) => void) => void
 export function runAs(db: Database, identify: Identify<FastifyRequest>): Hook {
   checkIdentify(db, identify)
   return function ambientIdentity(request, reply, done): void {

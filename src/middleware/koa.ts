@@ -72,6 +72,7 @@ export function transactional(
     return new Promise((resolve, reject) => {
       // Koa sends a streamed body only once every middleware has returned: none is left to catch an error.
       let returned = false
+      let handler: RequestTransaction['handler'] | undefined
 
       function downstreamReturned(transaction: RequestTransaction): void {
         if (transaction.failed || (ctx.respond !== false && !isStreamed(ctx.body))) return transaction.pass()
@@ -83,7 +84,8 @@ export function transactional(
       RequestTransaction.run(db, nodeExchange(ctx.req, ctx.res), optionsFor(ctx), {
         handle(transaction): void {
           const downstream = next()
-          transaction.handler.watch(downstream)
+          handler = transaction.handler
+          handler.watch(downstream)
           downstream
             .then(() => downstreamReturned(transaction))
             .catch((error: unknown) => transaction.fail(error))
@@ -101,8 +103,10 @@ export function transactional(
           // Unless the status was set through Koa, an error handler that sets a body turns it into 200.
           const { status } = ctx
           ctx.status = status
-          if (returned) ctx.onerror(toError(error))
-          else reject((error as Error | undefined) ?? toError(error))
+          // An answer from outside may have been Koa's own, after a timeout, and Koa does not answer twice.
+          const mayHaveResponded = (handler?.answerFrom ?? 'inside') !== 'inside'
+          if (returned || mayHaveResponded) ctx.onerror(toError(error))
+          if (!returned) reject((error as Error | undefined) ?? toError(error))
         },
       })
     })

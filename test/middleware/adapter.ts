@@ -18,6 +18,8 @@ export interface Exchange {
   stream(source: Readable): void
   /** Takes the response out of the framework's hands. */
   raw(): http.ServerResponse
+  /** Hands an error to the framework, and lets the handler go on. Only where the framework has such a way. */
+  report?(error: Error): void
 }
 
 export type Connect = (req: any, res: any, next: (error?: unknown) => void) => void

@@ -2,9 +2,11 @@ import assert from 'node:assert/strict'
 import http from 'node:http'
 import { PassThrough, Readable } from 'node:stream'
 import { test } from 'node:test'
+import Router from '@koa/router'
 import Koa from 'koa'
 import Koa2 from 'koa2'
 import { session, transactional } from 'pg-ambient/koa'
+import { as, byHeader, callbackClient, tenantOf } from './foreign.js'
 import { notesDatabase } from './notes.js'
 import { listen } from './adapter.js'
 
@@ -112,3 +114,28 @@ for (const [name, Version] of Object.entries({ 'Koa 2': Koa2, 'Koa 3': Koa })) {
     assert.deepEqual([await stored(), app.errors], [['HEAD', 'POST'], []])
   })
 }
+
+test('earlier middleware that waits for a lock of a streamed body does not hang', async (t) => {
+  const db = server.open(t, {}, { acquireTimeoutMillis: 1000 })
+  const waitForLock = (_ctx, next) => next().then(() => db.query('SELECT pg_advisory_xact_lock(1)'))
+  const app = await serve(t, session(db), waitForLock, transactional(db), async (ctx) => {
+    await write(db)
+    await db.query('SELECT pg_advisory_xact_lock(1)')
+    ctx.body = Readable.from(['a'])
+  })
+  assert.equal((await app.request()).status, 500)
+  assert.match(String(app.errors[0]), /nothing read the streamed body/)
+  assert.deepEqual(await stored(), [])
+})
+
+test('a route keeps its tenant after a foreign callback, in a router that is hidden in a function', async (t) => {
+  const db = server.open(t)
+  const { call } = callbackClient(t, server)
+  const foreign = (_ctx, next) => new Promise((resolve) => call(() => resolve(next())))
+  const inner = new Router()
+    .param('id', (_id, ctx, next) => foreign(ctx, next))
+    .post('/:id', foreign, async (ctx) => (ctx.body = await tenantOf(db)))
+  const routes = new Router().use(foreign).use(inner.routes()).routes()
+  const app = await serve(t, session(db, byHeader), (ctx, next) => routes(ctx as never, next))
+  for (const tenant of 'AB') assert.equal((await app.request(as(tenant, '/1'))).text, tenant)
+})

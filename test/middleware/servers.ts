@@ -51,7 +51,7 @@ function onExpress(express: typeof express5) {
     app.use(express.json(), multer().any())
     const route = express.Router().use(...(spec.inside ?? []), async (req: any, res: any, next: any) => {
       try {
-        await spec.handler(exchange(req, res))
+        await spec.handler({ ...exchange(req, res), report: next })
       } catch (error) {
         next(error)
       }
@@ -106,9 +106,8 @@ async function onKoa(Koa: typeof Koa3, spec: App, errors: any[]) {
       errors.push(error)
       return spec.onError(error, exchange(ctx))
     })
-  // The outer one gets the errors of the chain itself, such as a timeout's.
-  app.use(catchErrors)
-  for (const link of chainOf(spec)) app.use(toKoa(link))
+  // Each link has a catcher ahead of it, so an error is handled in the scope in which it arose.
+  for (const link of chainOf(spec)) app.use(catchErrors).use(toKoa(link))
   app.use(catchErrors).use(bodyParser()).use(koaMulter().any())
   const transactional = spec.transaction ? [forKoa.transactional(spec.db, spec.transaction)] : []
   const route = [...transactional, ...(spec.inside ?? []).map(toKoa), (ctx) => spec.handler(exchange(ctx))]
@@ -127,6 +126,7 @@ async function onFastify(spec: App, errors: any[]) {
     redirect: (url) => void reply.redirect(url, 302),
     stream: (source) => void reply.send(source),
     raw: () => reply.hijack().raw,
+    report: (error) => void reply.send(error),
   })
   const app = Fastify()
   let stage = 'onRequest' as const
