@@ -43,7 +43,7 @@ export const LENGTHS: Record<string, Length> = {
     slowRounds: 1,
     loadMillis: 300,
     fanOuts: [100, 1000],
-    streamRows: [5000],
+    streamRows: [10_000],
     replicaPairs: 200,
   },
 }
