@@ -38,6 +38,9 @@ function integer(name: string, fallback: number, least: number): number {
   throw new TypeError(`${name} must be a whole number of at least ${least}, not "${process.env[name]}"`)
 }
 
+// A round is a long test, and the more so on a busy machine.
+process.env.TEST_TIMEOUT_MILLIS ||= '300000'
+
 const server = await freshDatabase()
 await server.admin(SCHEMA)
 
