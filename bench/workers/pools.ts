@@ -21,7 +21,11 @@ const plain: Pick<Pooled, 'request' | 'runAs'> = {
 
 async function pgPool(waitMillis: number): Promise<Pooled> {
   const { Pool } = await import('pg')
-  const pool = new Pool({ connectionString: url, max: POOL_SIZE, connectionTimeoutMillis: waitMillis })
+  const pool = new Pool({ connectionString: url, max: POOL_SIZE })
+  // The limit on waiting also covers connecting, which can be slow while the other libraries start.
+  for (const client of await Promise.all(Array.from({ length: POOL_SIZE }, () => pool.connect())))
+    client.release()
+  pool.options.connectionTimeoutMillis = waitMillis
   return {
     ...plain,
     query: (text) => pool.query(text),
