@@ -278,8 +278,8 @@ export class RandomSql {
       () => `DELETE FROM ${table} USING ${from} ${where} ${returning(columns)}`,
     ]
     const merge =
-      () => `MERGE INTO ${table} USING (VALUES (1), (7)) s (a) ON s.a = ${table}.a WHEN MATCHED THEN DELETE
-      WHEN NOT MATCHED THEN INSERT VALUES (s.a, 1, 1) WHEN NOT MATCHED BY SOURCE THEN UPDATE SET a = 5 ${returning(['s.a', 's.a'])}`
+      () => `MERGE INTO ${table} USING (VALUES (1), (7)) m (a) ON m.a = ${table}.a WHEN MATCHED THEN DELETE
+      WHEN NOT MATCHED THEN INSERT VALUES (m.a, 1, 1) WHEN NOT MATCHED BY SOURCE THEN UPDATE SET a = 5 ${returning(['m.a', 'm.a'])}`
     return this.#either(...writes, ...(this.#version >= 17 ? [merge] : []))
   }
 

@@ -39,6 +39,7 @@ const NULLABILITY = [
   'SELECT id, name AS name_ FROM users UNION ALL SELECT user_id, note FROM orders',
   'WITH RECURSIVE r (n, m) AS (SELECT 1, 1 UNION SELECT n + 1, nullif(m, 1) FROM r) SELECT n, m AS m_ FROM r',
   `SELECT lower(name), lower(id) AS own_, data -> 'a' AS key_, now(), name || id AS both FROM users WHERE data IS NOT NULL`,
+  'WITH RECURSIVE r (n, m) AS (SELECT 1, 1 UNION ALL SELECT m, NULL FROM r) SEARCH DEPTH FIRST BY n SET o CYCLE n SET c USING p SELECT n AS n_, c FROM r',
   'SELECT row_number() OVER (), lag(id) OVER () AS lag_, sum(id) OVER (ORDER BY id) FROM users',
   'UPDATE orders SET note = NULL WHERE note IS NOT NULL RETURNING id, note AS note_',
   'INSERT INTO facade VALUES (1) RETURNING id AS id_',

@@ -67,6 +67,7 @@ test('a file with one query runs as a whole, whatever its comments say', async (
     '-- name: first\n--   name: text\n-- returns: one\nSELECT\n-- name: text\n1 AS n;\n-- name: old\n-- SELECT 2',
     '-- name: first\n-- returns: one\nSELECT 1 AS n UNION\n-- name: text\nSELECT 1',
     "-- Name: a; Type: TABLE\nSELECT '\n-- name: a\n';\n-- Name: b\nSELECT 1 AS n -- returns: one",
+    '-- name: first\n-- returns: one\nUPDATE t\n-- name: text\nSET n = 1 WHERE n = 1 RETURNING n',
     '-- name: then\n-- returns: one\nSELECT 1 AS n',
   ]) {
     const q = await fileOf(t, source)

@@ -16,7 +16,7 @@ const OPENS_SCOPE =
 
 /** The module that `require('x')` or `await import('x')` loads. */
 function moduleOf(value: SyntaxNode | undefined): string | undefined {
-  const call = value && unwrapped(value)
+  const call = value?.type === 'AwaitExpression' ? child(value, 'argument') : value && unwrapped(value)
   const callee = child(call, 'callee')
   if (callee?.type !== 'Import' && nameOf(callee) !== 'require') return undefined
   return nameOf(children(call, 'arguments')[0])

@@ -8,13 +8,7 @@ export interface SyntaxNode {
   readonly [field: string]: unknown
 }
 
-const WRAPPERS = [
-  'TSAsExpression',
-  'TSSatisfiesExpression',
-  'TSNonNullExpression',
-  'TSTypeAssertion',
-  'AwaitExpression',
-]
+const WRAPPERS = ['TSAsExpression', 'TSSatisfiesExpression', 'TSNonNullExpression', 'TSTypeAssertion']
 
 function isNode(value: unknown): value is SyntaxNode {
   return typeof (value as Partial<SyntaxNode> | null | undefined)?.type === 'string'
@@ -47,9 +41,7 @@ export function keyOf(node: SyntaxNode | undefined): string | undefined {
 
 /** An expression without what leaves its value as it is, such as `as` and `!`. */
 export function unwrapped(node: SyntaxNode): SyntaxNode {
-  return WRAPPERS.includes(node.type)
-    ? unwrapped(child(node, 'expression') ?? child(node, 'argument')!)
-    : node
+  return WRAPPERS.includes(node.type) ? unwrapped(child(node, 'expression')!) : node
 }
 
 async function loadParser(): Promise<typeof import('@babel/parser')> {

@@ -16,6 +16,15 @@ export interface Marker {
 const MARKER = /^--+\s*(?:name\s*:|:name\s|@name\s)(.*)|^\/\*(?:[^]*?\s|\**)@name\s+(\S+?)(?=\s|\*\/)/
 /** What other loaders write after the name: `:one`, `(id, name)`, `<!`, `^`. */
 const ANNOTATION = /\s*[:(].*|[^\p{L}\p{N}]+$/u
+/** A statement cannot end in one of these. */
+const UNFINISHED = new Set(', as union all intersect except select returning set and or'.split(' '))
+/** These can start a statement, but far more often go on with one. */
+const CONTINUING = new Set('( set values fetch end'.split(' '))
+
+/** Whether `word` starts a statement, given that the one before it would then end in `before`. */
+function startsQuery(word: string, before: string): boolean {
+  return VERBS.has(word) && !CONTINUING.has(word) && !UNFINISHED.has(before)
+}
 
 function nameIn(comment: string): string | undefined {
   const match = MARKER.exec(comment)
@@ -68,22 +77,4 @@ export function findMarkers(source: string, tokens: readonly Token[]): Marker[] 
   if (new Set(filled.map(({ statement }) => statement)).size > 1) return markers
   // A file with one query loads whatever its comments say.
   return filled.filter(({ prose }) => !prose).slice(-1)
-}
-
-/** Whether `word` starts a statement, given that the one before it would then end in `before`. */
-function startsQuery(word: string, before: string): boolean {
-  const unfinished = [
-    ',',
-    'as',
-    'union',
-    'all',
-    'intersect',
-    'except',
-    'select',
-    'returning',
-    'set',
-    'and',
-    'or',
-  ]
-  return VERBS.has(word) && word !== 'end' && !unfinished.includes(before)
 }

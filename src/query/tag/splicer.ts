@@ -2,7 +2,7 @@ import { tokenize } from '../../scanner/tokens.js'
 import { warnOnce } from '../../warnings.js'
 
 /** The last character of one piece and the first of the next, where the two could be part of one token. */
-const MAY_FUSE = /^(?:[\w$\u0080-\uffff]{2}|[eE']'|""|::|\d\.|\.\d|[-+*/<>=~!@#%^&|`?]{2})$/
+const MAY_FUSE = /^(?:[\w$\u0080-\uffff]{2}|[bBeEnNxX']'|""|::|\d\.|\.\d|[-+*/<>=~!@#%^&|`?]{2})$/
 const OPERATOR_AT_END = /[-+*/<>=~!@#%^&|`?]{1,63}$/
 const OPERATOR_AT_START = /^[-+*/<>=~!@#%^&|`?]+/
 
@@ -19,6 +19,8 @@ function tokensFuse(last: string, piece: string): boolean {
   // `events_${year}` builds one name on purpose.
   if (last.endsWith('_') || piece.startsWith('_')) return false
   if (/^\d+$/.test(last) && /^(?:\.\d|[A-Za-z])/.test(piece)) return true
+  // These letters change what kind of string follows them.
+  if (/^[bnx]$/i.test(last) && piece.startsWith("'")) return true
   const [first] = tokenize(last + piece)
   return first!.end > last.length
 }
