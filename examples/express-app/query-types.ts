@@ -1,5 +1,4 @@
 // Written by `pg-ambient types`. Change the .sql files and run it again.
-/* eslint-disable */
 
 // prettier-ignore
 export interface Queries {

@@ -13,8 +13,7 @@ import { Server } from '../server.js'
 import { block, propertyKey, signatureOf, type Signature } from './signature.js'
 import { HELPERS, TypeNames } from './type-names.js'
 
-const HEADER =
-  '// Written by `pg-ambient types`. Change the .sql files and run it again.\n/* eslint-disable */'
+const HEADER = '// Written by `pg-ambient types`. Change the .sql files and run it again.'
 
 function filesIn(folder: Folder): SqlFile[] {
   return [...folder.values()].flatMap((entry) => (entry instanceof Map ? filesIn(entry) : [entry]))

@@ -4,7 +4,7 @@ import type { Catalog } from '../catalog.js'
 export const HELPERS = {
   Json: 'export type Json = null | boolean | number | string | Json[] | { [key: string]: Json }',
   JsonParameter: `/** A string must hold JSON already. Pass an array as JSON.stringify(array): pg would send it as an SQL array. */
-export type JsonParameter = string | number | boolean | { readonly [key: string]: any; readonly [Symbol.iterator]?: never }`,
+export type JsonParameter = string | number | boolean | { readonly [key: string]: unknown } | (object & { readonly [Symbol.iterator]?: never })`,
   Interval: `export interface Interval {
   years?: number
   months?: number
