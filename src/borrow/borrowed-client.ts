@@ -82,7 +82,7 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   static showMembers(borrowed: BorrowedClient, real: Client): void {
     for (const name of plainMembersOf(real)) {
       if (name in borrowed) continue
-      const value: unknown = real[name as keyof Client]
+      const value: unknown = Reflect.get(real, name)
       Object.defineProperty(borrowed, name, { value, writable: true, configurable: true })
     }
   }
@@ -116,7 +116,7 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   }
 
   getTypeParser(oid: number, format = 'text'): Parser {
-    const types = typesOf(this.#client) as { getTypeParser(...args: unknown[]): Parser }
+    const types = typesOf(this.#client)
     return this.#parsers?.get(`${oid} ${format}`) ?? types.getTypeParser(oid, format)
   }
 
@@ -169,6 +169,6 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   #types(): pg.CustomTypesConfig {
     return {
       getTypeParser: (oid: number, format?: string) => this.getTypeParser(oid, format),
-    } as pg.CustomTypesConfig
+    }
   }
 }

@@ -19,7 +19,6 @@ export type Borrower = 'application' | 'ours'
 
 /** The server ran nothing, because the transaction had failed. */
 const IN_FAILED_TRANSACTION = '25P02'
-const CANCELLED = '57014'
 
 /**
  * A borrowed connection's life: it orders the borrower's statements, acts out their transaction control
@@ -90,9 +89,7 @@ export abstract class Borrowing implements ClientBackend, Work, Usage, BlockKeep
         return value
       },
       (error) => {
-        const neverRan = !statement.sent || codeOf(error) === IN_FAILED_TRANSACTION
-        this.#used ||= !neverRan || statement.scan.commands.length > 1
-        this.#cutShort ||= neverRan || !isServerError(error) || error.code === CANCELLED
+        this.#noteFailure(statement, scope, error)
         this.#finished(statement)
         throw error
       },
@@ -197,6 +194,14 @@ export abstract class Borrowing implements ClientBackend, Work, Usage, BlockKeep
     if (!this.#used || !this.#cutShort) this.#countAsUnfinished(false)
     if (this.own.innermost) void this.own.close().then(() => this.giveBack())
     else this.giveBack()
+  }
+
+  /** An error of the server's would have met the borrower on a plain pool too, unless the ambient transaction caused it. */
+  #noteFailure({ sent, scan }: Statement, scope: Scope, error: unknown): void {
+    const ambient = codeOf(error) === IN_FAILED_TRANSACTION && scope instanceof Block && !this.own.innermost
+    if (ambient || !isServerError(error)) this.#cutShort = true
+    // A text with transaction control is sent in parts, and so is never marked as sent itself.
+    if (!ambient && (sent || scan.commands.length > 1)) this.#used = true
   }
 
   #countAsUnfinished(counted: boolean): void {

@@ -28,7 +28,7 @@ async function closeWithin(client: pg.Client, closed: Promise<unknown>): Promise
 }
 
 /** `pg.Pool` keeps a client's slot until these two hooks have answered, even if the client has closed. */
-function failHooksOnClose(config: pg.PoolConfig): pg.PoolConfig {
+function failHooksOnClose(config: pg.PoolConfig): object {
   const { onConnect, verify } = config as {
     onConnect?: (client: pg.Client) => unknown
     verify?: (client: pg.Client, done: (error?: unknown) => void) => void
@@ -46,7 +46,7 @@ function failHooksOnClose(config: pg.PoolConfig): pg.PoolConfig {
         unlessClosed(client, () => new Promise((answer) => verify(client, answer))).then(done, done)
       },
     }),
-  } as pg.PoolConfig
+  }
 }
 
 /** A `pg.Pool`: one that the application passed in, or one that we make from a config and so also end. */
@@ -89,9 +89,11 @@ export class PgSource implements OpenSource {
 
     const clients = (this.#clients = new Set())
     const made = (client: pg.Client): void => {
-      if (!protocolOf(client as Client)) return
+      const protocol = protocolOf(client as Client)
+      if (!protocol) return
       clients.add(client)
-      client.once('end', () => clients.delete(client))
+      // The client's own 'end' comes a tick later, and never if a test has faked `process.nextTick`.
+      protocol.once('end', () => clients.delete(client))
       this.#limitOpening(client)
     }
     Object.assign(pool.options, failHooksOnClose(given))
@@ -119,7 +121,7 @@ export class PgSource implements OpenSource {
       const answer = waiting
       waiting = undefined
       if (client) this.#opened(client)
-      answer?.(error, client as Client | undefined, release)
+      answer?.(error, client, release)
     })
     if (ticksAreFaked()) nextTick(serveIdleClients, pgPool)
     const opening =
@@ -146,7 +148,9 @@ export class PgSource implements OpenSource {
   async end(): Promise<void> {
     this.pgPool.off('connect', this.#onConnect).off('release', this.#onRelease)
     if (!this.#clients) return void this.pgPool.off('error', this.#onError)
-    const closed = [...this.#clients].map((client) => closeWithin(client, once(client, 'end')))
+    const closed = [...this.#clients].map((client) =>
+      closeWithin(client, once(protocolOf(client as Client)!, 'end')),
+    )
     await Promise.all([this.pgPool.end(), ...closed])
   }
 

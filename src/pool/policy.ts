@@ -68,24 +68,27 @@ export class Policy {
     this.#options = options
   }
 
+  /** How many connections the group may hold. Throws if the application's function does, or gives no count. */
+  capOf(name: string | undefined): number {
+    if (name === undefined) return Infinity
+    const { maxPerGroup } = this.#options
+    const cap = typeof maxPerGroup === 'function' ? maxPerGroup(name) : maxPerGroup
+    if (cap === Infinity || (Number.isSafeInteger(cap) && cap >= 0)) return cap || Infinity
+    throw new TypeError('maxPerGroup: the function must give a whole number, 0 or more, or Infinity')
+  }
+
   /**
    * Takes a new request, and tells whether to serve it at once. If not, it either waits or has been
-   * refused, through `refuse`. Others may be refused to make room for it.
+   * refused, through `refuse`. Others may be refused to make room for it. `cap` comes from `capOf`.
    */
   arrive(
     request: ConnectionRequest,
+    cap: number,
     slotIsFree: boolean,
     replacing: boolean,
     refuse: (request: ConnectionRequest, error: unknown) => void,
   ): boolean {
     const { groupName } = request
-    let cap = Infinity
-    try {
-      if (groupName !== undefined) cap = this.#capOf(groupName)
-    } catch (error) {
-      refuse(request, error)
-      return false
-    }
     const known = this.#groupNamed(groupName)
     const atOnce =
       slotIsFree && this.#queue.size === 0 && (!known || (known.held < cap && !known.waiters.size))
@@ -141,11 +144,11 @@ export class Policy {
   }
 
   /** Notes for how long a session that has ended held connections, as a member of the group or of none. */
-  noteSession(groupName: string | undefined, millis: number): void {
-    if (groupName === undefined) return this.#ungroupedTimes.add(millis)
+  noteSession(groupName: string | undefined, millis: number, finished = true): void {
+    if (groupName === undefined) return this.#ungroupedTimes.add(millis, finished)
     const group = this.#groupNamed(groupName)
-    if (group?.waiters.size) (group.times ??= new SessionTimes()).add(millis)
-    else this.#groupedTimes.add(millis)
+    if (group?.waiters.size) (group.times ??= new SessionTimes()).add(millis, finished)
+    else this.#groupedTimes.add(millis, finished)
   }
 
   /** Whether a session that joined the queue now would plainly not finish in the time that it has left. */
@@ -204,13 +207,6 @@ export class Policy {
   #overloaded(): Overloaded {
     const message = `${this.waiting} callers are already waiting for a connection.`
     return new Overloaded(`${message} Try again later, or raise maxWaiting.`)
-  }
-
-  #capOf(name: string): number {
-    const { maxPerGroup } = this.#options
-    const cap = typeof maxPerGroup === 'function' ? maxPerGroup(name) : maxPerGroup
-    if (cap === Infinity || (Number.isSafeInteger(cap) && cap >= 0)) return cap || Infinity
-    throw new TypeError('maxPerGroup: the function must give a whole number, 0 or more, or Infinity')
   }
 
   #groupNamed(name: string | undefined): Group | undefined {

@@ -79,8 +79,15 @@ export class Pool implements Lender {
   }
 
   request(request: ConnectionRequest, replacing: boolean): void {
+    let cap: number
+    try {
+      cap = this.policy.capOf(request.groupName)
+    } catch (error) {
+      // It is told on a later tick: failing a session's long queue at once would overflow the stack.
+      return nextTick(() => request.stage === 'new' && refuse(request, error))
+    }
     const slotIsFree = this.#slots.size < this.source.max
-    if (this.policy.arrive(request, slotIsFree, replacing, refuse)) this.#serve(request)
+    if (this.policy.arrive(request, cap, slotIsFree, replacing, refuse)) this.#serve(request)
     // The cap of the request's group may have risen.
     else if (slotIsFree) this.#serveWaiters()
   }
@@ -111,6 +118,9 @@ export class Pool implements Lender {
         meanwhile()
         this.policy.release(request)
         return this.#serveWaiters()
+      case 'new':
+        request.stage = 'over'
+        break
       case 'waiting':
         request.stage = 'over'
         this.policy.leave(request)

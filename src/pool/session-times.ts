@@ -8,8 +8,10 @@ export class SessionTimes {
   #count = 0
   #mean: number | undefined
 
-  add(millis: number): void {
-    this.#millis[this.#count++ % KEPT] = millis
+  /** A session that ran out of time needed more than it got. It is taken to need twice that, and no less than the mean. */
+  add(millis: number, finished: boolean): void {
+    const needed = finished ? millis : Math.max(2 * millis, this.mean ?? 0)
+    this.#millis[this.#count++ % KEPT] = needed
     if (this.#count < KEPT || this.#count % 8 === 0) this.#mean = undefined
   }
 

@@ -1,4 +1,3 @@
-import { Overloaded } from '../errors.js'
 import { unanswered } from '../pool/ask-aside.js'
 import type { Pool } from '../pool/pool.js'
 import type { ConnectionRequest, Lender } from '../pool/request.js'
@@ -108,7 +107,7 @@ class ReplicaRouter implements Lender {
     this.#tried.add(replica)
 
     const failed = (error: unknown): void => {
-      if (!(error instanceof Overloaded) && !this.#waitsForOwnGroup()) replica.failed(error)
+      if (!this.#heldBackByPolicy()) replica.failed(error)
       this.#leave(() => this.#tryNext())
     }
     // Neither a silent replica nor a crowded one may use up the time that the primary would need.
@@ -129,10 +128,13 @@ class ReplicaRouter implements Lender {
     })
   }
 
-  /** One group's backlog says nothing about the replica, and must not take it away from the other groups. */
-  #waitsForOwnGroup(): boolean {
-    const attempt = this.#attempt
-    return attempt?.stage === 'waiting' && attempt.pool.policy.holdsAny(attempt)
+  /**
+   * Whether the pool refused the attempt, or has it wait behind its own group. That says nothing about the
+   * replica, and must not take it away from everybody else.
+   */
+  #heldBackByPolicy(): boolean {
+    const attempt = this.#attempt!
+    return attempt.stage === 'over' || (attempt.stage === 'waiting' && attempt.pool.policy.holdsAny(attempt))
   }
 
   /** A slow statement and a server that has gone look alike from one connection, so another one asks. */

@@ -3,9 +3,6 @@ import type { Policy } from '../pool/policy.js'
 import { now } from '../timers.js'
 import type { Lease } from './lease.js'
 
-/** A session that ran out of time needed more than it got. This is the guess at how much more. */
-const UNFINISHED_FACTOR = 2
-
 /**
  * One session's part in the option `shedLoad`. It has the pool's policy judge the session at its first
  * request for a connection and at its first in a named group, and tells the policy what the session cost.
@@ -45,10 +42,11 @@ export class LoadShedding {
 
   /** Call it when the session is over, with the reason if it was aborted. */
   report(abortReason: unknown): void {
-    const factor = abortReason instanceof DeadlineExceeded ? UNFINISHED_FACTOR : 1
-    const ungrouped = this.#ungroupedMillis * (this.#group === undefined ? factor : 1)
-    if (ungrouped > 0) this.#policy.noteSession(undefined, ungrouped)
-    if (this.#groupMillis > 0) this.#policy.noteSession(this.#group, this.#groupMillis * factor)
+    const finished = !(abortReason instanceof DeadlineExceeded)
+    const movedOn = this.#group !== undefined
+    if (this.#ungroupedMillis > 0)
+      this.#policy.noteSession(undefined, this.#ungroupedMillis, finished || movedOn)
+    if (this.#groupMillis > 0) this.#policy.noteSession(this.#group, this.#groupMillis, finished)
     this.#ungroupedMillis = this.#groupMillis = 0
   }
 }

@@ -74,6 +74,7 @@ export class WaitClock {
   }
 
   #sweep(): void {
+    this.#timer = undefined
     const time = now()
     const paused = new Map<LeaseOwner, Waiter[]>()
     for (const queue of this.#watched.toArray()) {
@@ -90,7 +91,6 @@ export class WaitClock {
       }
     }
     if (paused.size > 0) void this.#endLockCycles(paused, time)
-    this.#timer = undefined
     if (this.#watched.size > 0) this.#schedule()
   }
 

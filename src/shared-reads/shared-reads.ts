@@ -4,12 +4,12 @@ import type { ConnectionRequest } from '../pool/request.js'
 import { Queue } from '../queue.js'
 import type { Lease } from '../session/lease.js'
 import type { Runtime } from '../session/runtime.js'
-import { BATCH_SIZE } from '../wire/batch.js'
+import { now } from '../timers.js'
+import { BATCH_SIZE, canBatch } from '../wire/batch.js'
 import type { Statement } from '../wire/statement.js'
 import { QUICK_MILLIS, ReadHistory } from './read-history.js'
 import { Read, type ReadLender } from './read.js'
 import { sendSharedWrite, type Part } from './shared-write.js'
-import { now } from '../timers.js'
 import { lookUpIn } from './volatile-functions.js'
 
 const LONGEST_TEXT = 8192
@@ -32,14 +32,9 @@ export function shareReads(runtime: Runtime): void {
 }
 
 /** Whether it is one SELECT, with nothing that would need a write of its own. */
-function isPlainSelect({ scan, text, config, encoded, streamer, ours }: Statement): boolean {
-  if (ours || streamer || text.length > LONGEST_TEXT) return false
-  if (scan.commands.length !== 1 || scan.commands[0]!.verb !== 'select') return false
-  if (scan.hasParameters && !encoded?.length) return false
-  return (
-    !config ||
-    !(config.name || config.rows || config.portal || config.query_timeout || Array.isArray(config.types))
-  )
+function isPlainSelect(statement: Statement): boolean {
+  const { scan, text, ours } = statement
+  return !ours && text.length <= LONGEST_TEXT && scan.commands[0]?.verb === 'select' && canBatch(statement)
 }
 
 /**

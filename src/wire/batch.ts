@@ -1,6 +1,6 @@
 import type pg from 'pg'
 import { isServerError, PreparedStatementLost } from '../errors.js'
-import { Result, typesOf, type Client, type Protocol } from './pg-private.js'
+import { preparedTextOf, Result, typesOf, type Client, type Protocol } from './pg-private.js'
 import { messages } from './messages.js'
 import type { Prepared, PreparedCache } from './prepared-cache.js'
 import type { Statement } from './statement.js'
@@ -8,15 +8,16 @@ import type { Statement } from './statement.js'
 /** The most statements in one write. Below the prepared cache's size, so a batch never evicts its own. */
 export const BATCH_SIZE = 128
 
-/** Whether the extended protocol gives this statement the result that `pg` would get for it. */
-export function canBatch(statement: Statement, protocol: Protocol): boolean {
+/** Whether the extended protocol gives this statement the result that `pg` would get for it. A named one needs `client`. */
+export function canBatch(statement: Statement, client?: Client): boolean {
   const { config, scan } = statement
   if (statement.streams || scan.commands.length !== 1) return false
   if (scan.hasParameters && !statement.encoded?.length) return false
   if (!config) return true
   if (config.rows || config.portal || config.query_timeout || Array.isArray(config.types)) return false
   if (typeof (config.name ?? '') !== 'string') return false
-  return !config.name || (protocol.parsedStatements[config.name] ?? statement.text) === statement.text
+  if (!config.name) return true
+  return client !== undefined && (preparedTextOf(client, config.name) ?? statement.text) === statement.text
 }
 
 export function isOurControl({ ours, scan }: Statement): boolean {
@@ -81,7 +82,7 @@ export class Batch {
     const [first] = this.#statements
     messages.reset()
     if (this.#statements.length === 1 && isOurControl(first!)) messages.query(first!.text)
-    else this.#writeAll(protocol)
+    else this.#writeAll()
     const bytes = messages.take()
     if (protocol.stream.writable) protocol.stream.write(bytes)
   }
@@ -137,7 +138,7 @@ export class Batch {
     else statement.record('result', result)
   }
 
-  #writeAll(protocol: Protocol): void {
+  #writeAll(): void {
     const statements = this.#statements
     const cache = this.#cache
     if (cache) {
@@ -153,7 +154,7 @@ export class Batch {
       const { text, config, encoded, ours } = statements[index]!
       const prepared = this.#prepared?.[index]
       const name = prepared?.name ?? config?.name ?? ''
-      const known = prepared ? prepared.fields : name && protocol.parsedStatements[name]
+      const known = prepared ? prepared.fields : name && preparedTextOf(this.#client, name)
       if (!known && !parsed?.has(name)) {
         // An earlier attempt may have parsed it and then failed. Closing an unknown name is no error.
         if (prepared) messages.closeStatement(name)

@@ -171,7 +171,7 @@ export class ClientConnection implements Connection, ExchangeHost {
     const exchange = (this.#exchange = new Exchange(this, statements))
     // Alone and without values, a caller's statement goes as `pg` sends it: as a simple query.
     const simple = statements.length === 1 && !first.encoded?.length && !isOurControl(first)
-    if (!this.batches || simple || !canBatch(first, this.#protocol!)) return exchange.sendThroughClient()
+    if (!this.batches || simple || !canBatch(first, this.client)) return exchange.sendThroughClient()
     // A transaction's first statement must not fail on a stale plan. After a BEGIN that went ahead
     // alone it could not start over, so it goes unprepared.
     const prepares = this.prepares && (this.#mayStartOver || this.#ranCallersStatement)
@@ -182,7 +182,7 @@ export class ClientConnection implements Connection, ExchangeHost {
     const all = this.#statements
     const start = this.#next
     let end = start + 1
-    if (this.batches && end < all.length && canBatch(all[start]!, this.#protocol!)) {
+    if (this.batches && end < all.length && canBatch(all[start]!, this.client)) {
       while (end < all.length && end - start < BATCH_SIZE && this.#joins(all[end]!, start, end)) end++
     }
     this.#next = end
@@ -193,7 +193,7 @@ export class ClientConnection implements Connection, ExchangeHost {
 
   /** Whether the statement can share a write with those from `start` up to `end`. */
   #joins(statement: Statement, start: number, end: number): boolean {
-    if (!canBatch(statement, this.#protocol!) || this.#obstacleTo(statement)) return false
+    if (!canBatch(statement, this.client) || this.#obstacleTo(statement)) return false
     const name = statement.config?.name
     if (!name) return true
     const clashes = ({ config, text }: Statement): boolean => config?.name === name && text !== statement.text

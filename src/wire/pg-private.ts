@@ -140,7 +140,9 @@ export function preparedTextOf(client: PrivateClient, name: string): string | un
   return typeof text === 'string' ? text : undefined
 }
 
-export function typesOf(client: PrivateClient | undefined): pg.CustomTypesConfig {
+export function typesOf(client: PrivateClient | undefined): {
+  getTypeParser(oid: number, format: string): (value: string) => unknown
+} {
   return client?._types ?? pg.types
 }
 

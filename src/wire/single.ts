@@ -20,7 +20,7 @@ export function sendSingle(client: Client, statement: Statement, finished: (erro
     if (state === 'calling') return nextTick(answer, error, result)
     if (state === 'answered') return
     state = 'answered'
-    if (!error && statement.answer === 'none') statement.record('result', result)
+    if (!error && statement.answer !== 'error') statement.record('result', result)
     finished(error || undefined)
   }
 

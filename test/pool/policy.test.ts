@@ -41,7 +41,8 @@ class Simulation {
     const request = new Request(session, group)
     request.onGrant = () => onGrant(request)
     const refuse = (refused, error) => refused.refused(error)
-    if (this.policy.arrive(request, this.held.size < this.max, false, refuse)) this.grant(request)
+    if (this.policy.arrive(request, this.policy.capOf(group), this.held.size < this.max, false, refuse))
+      this.grant(request)
     return request
   }
 
@@ -203,7 +204,7 @@ test('a million groups leave the heap flat', () => {
   const heapAfter = (from: number, to: number) => {
     for (let index = from; index < to; index++) {
       const request = new Request(session, `tenant ${index}`)
-      policy.arrive(request, false, false, assert.fail as any)
+      policy.arrive(request, Infinity, false, false, assert.fail as any)
       policy.noteSession(request.groupName, 1)
       policy.release(policy.next()!)
     }
