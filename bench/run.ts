@@ -54,6 +54,8 @@ if (unknown)
 if (!Object.hasOwn(LENGTHS, flags.length))
   throw new TypeError(`--length must be one of ${Object.keys(LENGTHS).join(', ')}`)
 const length = LENGTHS[flags.length]!
+if (flags.write && flags.length === 'smoke')
+  throw new TypeError('--write needs a longer run than --length smoke')
 
 function count(name: 'rounds' | 'millis'): number | undefined {
   const text = flags[name]

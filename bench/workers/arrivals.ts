@@ -11,7 +11,7 @@ export async function arrivals(
 ): Promise<void> {
   const start = performance.now()
   for (let due = start; due < start + millis; due += 1000 / perSecond) {
-    while (due > performance.now()) await sleep(due - performance.now())
+    while (due > performance.now()) await sleep(1)
     arrive(due)
   }
 }

@@ -46,11 +46,15 @@ async function offer(
   millis: number,
   quietPerSecond: number,
 ): Promise<Offered> {
+  // A service has served such requests before it is overloaded with them.
+  const tenant = quietPerSecond ? 'busy' : undefined
+  await Promise.all(Array.from({ length: POOL_SIZE }, () => request(statements, performance.now(), tenant)))
+
   const from = performance.now() + BUILD_UP_MILLIS
   const until = from + millis
   let finished = 0
-  async function send(due: number, tenant: string | undefined): Promise<boolean> {
-    const inTime = await request(statements, due, tenant)
+  async function send(due: number, sender: string | undefined): Promise<boolean> {
+    const inTime = await request(statements, due, sender)
     if (inTime && performance.now() >= from && performance.now() < until) finished++
     return inTime
   }
@@ -62,7 +66,7 @@ async function offer(
   }
   const total = BUILD_UP_MILLIS + millis
   await Promise.all([
-    arrivals(perSecond, total, (due) => void send(due, quietPerSecond ? 'busy' : undefined)),
+    arrivals(perSecond, total, (due) => void send(due, tenant)),
     quietPerSecond && arrivals(quietPerSecond, total, sendQuietly),
   ])
   await sleep(Math.max(until - performance.now(), 0))
