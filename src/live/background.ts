@@ -5,8 +5,13 @@ import { startTimer } from '../timers.js'
 import type { Database, SessionOptions } from '../types.js'
 import { ChangesUnavailable } from './errors.js'
 
-/** The change table's statistics are always out of date, so the planner is kept to its indexes. */
-const PLANNER = { enable_seqscan: 'off', jit: 'off', max_parallel_workers_per_gather: '0' }
+/** The change table's statistics are always out of date, so the planner is kept to plain index scans. */
+const PLANNER = {
+  enable_seqscan: 'off',
+  enable_bitmapscan: 'off',
+  jit: 'off',
+  max_parallel_workers_per_gather: '0',
+}
 
 /** Under this search path, a table's name comes with its schema. A stalled link must not keep the lease locked. */
 const BOOKKEEPING = { ...PLANNER, search_path: 'pg_catalog', idle_in_transaction_session_timeout: '10s' }

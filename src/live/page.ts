@@ -18,11 +18,12 @@ export interface PageRequest {
   readonly until: Snapshot
   readonly afterId: number
   readonly tables: readonly number[]
-  /** What the page before said was left. */
-  readonly rest: Rest | undefined
+  /** What the page before found, if more was left. */
+  readonly extent: Extent | undefined
 }
 
-export interface Rest {
+/** The changes between the two snapshots, as the first page counted them. */
+export interface Extent {
   readonly count: number
   readonly lastId: number
 }
@@ -38,8 +39,11 @@ export interface Entry {
   row?: object
 }
 
-/** `'stale'`: the epoch or a table has changed since the last poll. `'pruned'`: some changes may be gone. */
-export type Page = { readonly entries: Entry[]; readonly rest: Rest | undefined } | 'stale' | 'pruned'
+/**
+ * A page has an `extent` if more follows it. `'stale'`: the epoch or a table has changed since the last poll.
+ * `'pruned'`: some changes may be gone.
+ */
+export type Page = { readonly entries: Entry[]; readonly extent: Extent | undefined } | 'stale' | 'pruned'
 
 interface Status {
   epoch: { id: string; pruned: string } | null
@@ -52,13 +56,13 @@ interface Listing {
   /** By table id: each column's name, and its expression if it is virtual. */
   columns: Record<number, [string, string | null][] | null> | null
   entries: Entry[] | null
-  extent: Rest
+  extent: Extent
 }
 
 const PAGE_ROWS = 1000
 const PAGE_BYTES = 4 * 2 ** 20
-/** Each page sorts all that is left, up to this many changes. Beyond that, pages walk the index on id. */
-const MOST_SORTED = 10 * PAGE_ROWS
+/** Each page sorts all the changes between the two snapshots. With more than this, later pages walk the index on id. */
+const MOST_SORTED = 4 * PAGE_ROWS
 
 const STATUS = `json_build_object(
   'epoch', (SELECT json_build_object('id', id, 'pruned', pruned::text) FROM pgambient.current_epoch),
@@ -67,13 +71,14 @@ const STATUS = `json_build_object(
     FROM pgambient.tables WHERE id = ANY ($1::integer[])))`
 
 /** Changes from before a table's columns last changed are left out, since a marker stands for them. */
-const listing = (source: string, extent: string): string => `
-  WITH wanted AS NOT MATERIALIZED (
-    SELECT * FROM ${source} c
-    WHERE id > $4::bigint AND (tracked = ANY ($1::integer[]) OR tracked = ${EVERY_TABLE}) AND ${NOT_ROLLED_BACK}
-      AND (
-        SELECT c.id < recast_id AND coalesce(pg_visible_in_snapshot(c.xid, recast_snapshot), true)
-        FROM pgambient.tables t WHERE t.id = c.tracked) IS NOT TRUE)
+const wantedOf = (source: string): string => `
+  ${source} c
+  WHERE id > $4::bigint AND (tracked = ANY ($1::integer[]) OR tracked = ${EVERY_TABLE}) AND ${NOT_ROLLED_BACK}
+    AND (
+      SELECT c.id < recast_id AND coalesce(pg_visible_in_snapshot(c.xid, recast_snapshot), true)
+      FROM pgambient.tables t WHERE t.id = c.tracked) IS NOT TRUE`
+
+const listing = (wanted: string, extent: string): string => `
   SELECT json_build_object(
     'status', ${STATUS},
     'extent', ${extent},
@@ -91,18 +96,18 @@ const listing = (source: string, extent: string): string => `
       FROM (
         SELECT id, tracked, op, relation,
           coalesce(octet_length(old_row), 0)::bigint + coalesce(octet_length(new_row), 0) AS bytes
-        FROM wanted ORDER BY id LIMIT ${PAGE_ROWS}) page))`
+        FROM ${wanted} ORDER BY id LIMIT ${PAGE_ROWS}) page))`
+
+const BY_TRANSACTION = wantedOf(changesBetween('$2::pg_snapshot', '$3::pg_snapshot'))
+const BY_ID = wantedOf(`(
+  SELECT * FROM pgambient.changes WHERE id <= $5::bigint
+    AND pg_visible_in_snapshot(xid, $3::pg_snapshot) AND NOT pg_visible_in_snapshot(xid, $2::pg_snapshot))`)
 
 const LIST_BY_TRANSACTION = listing(
-  changesBetween('$2::pg_snapshot', '$3::pg_snapshot'),
-  `(SELECT json_build_object('count', count(*), 'lastId', max(id)) FROM wanted)`,
+  BY_TRANSACTION,
+  `(SELECT json_build_object('count', count(*), 'lastId', max(id)) FROM ${BY_TRANSACTION})`,
 )
-
-const LIST_BY_ID = listing(
-  `(SELECT * FROM pgambient.changes WHERE id <= $5::bigint
-    AND pg_visible_in_snapshot(xid, $3::pg_snapshot) AND NOT pg_visible_in_snapshot(xid, $2::pg_snapshot))`,
-  'NULL',
-)
+const LIST_BY_ID = listing(BY_ID, 'NULL')
 
 /**
  * The server casts each text back to its row type, so values reach the pool's type parsers as in any query.
@@ -125,9 +130,9 @@ function sidesOf(entry: Entry): ('old' | 'row')[] {
 
 /** Reads one page, and holds no connection afterwards. */
 export async function readPage(background: Background, request: PageRequest): Promise<Page> {
-  const { tables, rest } = request
+  const { tables, extent } = request
   const values = [tables, snapshotText(request.seen), snapshotText(request.until), request.afterId]
-  const walk = rest && rest.count > MOST_SORTED ? rest : undefined
+  const walk = extent && extent.count > MOST_SORTED ? extent : undefined
   const listed = await (walk
     ? background.json<Listing>(LIST_BY_ID, [...values, walk.lastId])
     : background.json<Listing>(LIST_BY_TRANSACTION, values))
@@ -180,7 +185,7 @@ export async function readPage(background: Background, request: PageRequest): Pr
   // The casts were separate statements, so they count only if nothing was altered or pruned meanwhile.
   const late = byType.size > 0 ? await objectionNow() : undefined
   if (late) return late
-  const { count, lastId } = walk ?? listed.extent
-  const done = entries.length === 0 || entries.at(-1)!.id === lastId
-  return { entries, rest: done ? undefined : { count: count - entries.length, lastId } }
+  const whole = extent ?? listed.extent
+  const done = entries.length === 0 || entries.at(-1)!.id === whole.lastId
+  return { entries, extent: done ? undefined : whole }
 }

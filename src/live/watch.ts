@@ -35,8 +35,9 @@ const WRITER_WAIT_MILLIS = 1000
 
 /** Whether a writer that may have skipped a change before the lease began is still open in a snapshot. */
 const WRITER_OPEN = `SELECT to_json(EXISTS (
-  SELECT FROM pgambient.changes
-  WHERE op = 'w' AND (xid >= pg_snapshot_xmax($1) OR xid = ANY (ARRAY(SELECT pg_snapshot_xip($1))))))`
+  SELECT FROM pgambient.changes WHERE op = 'w' AND xid >= pg_snapshot_xmax($1)
+  UNION ALL
+  SELECT FROM pgambient.changes WHERE op = 'w' AND xid = ANY (ARRAY(SELECT pg_snapshot_xip($1)))))`
 
 /** Each name as the login's search path resolves it, and its children by plain inheritance. */
 const RESOLVE = `

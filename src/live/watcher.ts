@@ -1,7 +1,7 @@
 import { outside } from '../session/als-context.js'
 import { Outage, type Background } from './background.js'
 import { ChangesMissed, notTracked } from './errors.js'
-import { readPage, type Entry, type Page, type PageRequest, type Rest } from './page.js'
+import { readPage, type Entry, type Page, type PageRequest, type Extent } from './page.js'
 import type { Poll, Wanted } from './poll.js'
 import type { Poller, Subscriber } from './poller.js'
 import { formatPosition, type Position } from './position.js'
@@ -58,8 +58,8 @@ export class Watcher implements Subscriber {
   /** The caller's name for each table, by its qualified name. */
   #names = new Map<string, string>()
   #state: 'starting' | 'idle' | 'reading' = 'starting'
-  /** What is left of the changes that `position.partly` is in. */
-  #rest: Rest | undefined
+  /** Of the changes that `position.partly` is among. */
+  #extent: Extent | undefined
   /** Tables with an unreadable row among those changes. One gap covers all such rows. */
   readonly #unreadable = new Set<string>()
   readonly #untracked = new Set<string>()
@@ -141,27 +141,27 @@ export class Watcher implements Subscriber {
       return this.#reach({ epoch, seen: poll.snapshot })
 
     const { until, id: afterId } = partly ?? { until: poll.snapshot, id: 0 }
-    const page = await this.#read({ epoch, seen, until, afterId, tables: ids, rest: this.#rest })
+    const page = await this.#read({ epoch, seen, until, afterId, tables: ids, extent: this.#extent })
     if (typeof page === 'string') {
       const fresh = await this.#poller.fresh()
       if (page === 'pruned' && fresh.lease) await this.#skipTo(fresh, 'pruned')
-      this.#rest = undefined
+      this.#extent = undefined
       return false
     }
     for (const entry of page.entries) {
-      const last = !page.rest && entry === page.entries.at(-1)
+      const last = !page.extent && entry === page.entries.at(-1)
       const position = last ? { epoch, seen: until } : { epoch, seen, partly: { until, id: entry.id } }
       if (!this.#active) return false
       await this.#deliver(entry, tables.get(entry.tracked)!, position)
       this.position = position
     }
-    this.#rest = page.rest
-    return !page.rest && this.#reach({ epoch, seen: until }) && until === poll.snapshot
+    this.#extent = page.extent
+    return !page.extent && this.#reach({ epoch, seen: until }) && until === poll.snapshot
   }
 
   #reach(position: Position): true {
     this.position = position
-    this.#rest = undefined
+    this.#extent = undefined
     this.#unreadable.clear()
     return true
   }

@@ -161,15 +161,15 @@ test('a large transaction is read a page at a time, with no connection held by t
   const ids: number[] = []
   const pagesAt: number[] = []
   const handler = async ({ row }) => {
-    if (ids.push(row.id) % 6000 !== 1) return
+    if (ids.push(row.id) % 3000 !== 1) return
     pagesAt.push(proxy.statements.filter((text) => text.includes('AS whole')).length)
     await db.query('SELECT 1')
   }
   await using _ = await watch(db, [table], handler)
-  await server.admin(`INSERT INTO ${table} SELECT generate_series(1, 12500)`)
-  await until(() => ids.length === 12_500, { timeoutMillis: 60_000 })
+  await server.admin(`INSERT INTO ${table} SELECT generate_series(1, 6500)`)
+  await until(() => ids.length === 6500, { timeoutMillis: 60_000 })
   assert.ok(ids.every((id, at) => id === at + 1))
-  assert.deepEqual(pagesAt, [1, 7, 13])
+  assert.deepEqual(pagesAt, [1, 4, 7])
 })
 
 test('large rows make short pages', async (t) => {
