@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto'
 import type pg from 'pg'
-import utils from 'pg/lib/utils.js'
 import { checkOptions, rules } from '../options.js'
 import type { Query } from '../query/query.js'
 import { scan } from '../scanner/scan.js'
 import { watchLimits } from '../session/deadline.js'
 import { internalsOf } from '../session/runtime.js'
 import type { Database } from '../types.js'
+import { encodeValue } from '../wire/pg-private.js'
 import { LiveQuery, type Consumer, type Question } from './live-query.js'
 import { DEFAULT_POLL_MILLIS } from './poller.js'
 import { copy, same } from './rows.js'
@@ -34,7 +34,7 @@ function questionOf(db: Database, given: Query, requireSession: boolean): Questi
     throw new TypeError('live: the query must be a string, or an object with its text and an array of values')
   }
   if (scan(text).commands.length !== 1) throw new TypeError('live: the query must be a single statement')
-  const encoded = values.map((value) => copy(utils.prepareValue(value)))
+  const encoded = values.map((value) => copy(encodeValue(value)))
   if (types && !parserIds.has(types)) parserIds.set(types, ++lastParserId)
 
   const identity = db.session?.identity ?? {}
