@@ -1,5 +1,5 @@
 // The package's entry points. Their one list is `paths` in tsconfig.json.
-import { existsSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
@@ -22,14 +22,12 @@ const { paths } = (
   }
 ).compilerOptions
 
-const LISTED: EntryPoint[] = Object.entries(paths).map(([name, [source]]) => ({
+export const ENTRY_POINTS: EntryPoint[] = Object.entries(paths).map(([name, [source]]) => ({
   name,
   subpath: name.replace('pg-ambient', '.'),
   module: source.replace(/^\.\/src\/|\.ts$/g, ''),
   requiresDefault: name.startsWith('pg-ambient/compat'),
 }))
-
-export const ENTRY_POINTS = LISTED.filter(({ module }) => existsSync(join(root, 'src', `${module}.ts`)))
 
 type Conditions = Record<'import' | 'default', { types: string; module?: string; default: string }>
 
@@ -52,7 +50,7 @@ function conditionsOf({ module, requiresDefault }: EntryPoint): Conditions {
 export function manifestFields(): { exports: object; typesVersions: object } {
   const exports: Record<string, Conditions> = {}
   const types: Record<string, string[]> = {}
-  for (const entry of LISTED) {
+  for (const entry of ENTRY_POINTS) {
     const conditions = (exports[entry.subpath] = conditionsOf(entry))
     if (entry.subpath !== '.') types[entry.subpath.slice(2)] = [conditions.default.types]
   }

@@ -104,12 +104,13 @@ for (const [name, make] of Object.entries(POOLS)) {
     })
 
     test('gives a client that shows what onConnect and a connect listener put on it', async (t) => {
-      const onConnect = (client) => void Object.assign(client, { region: 'eu' })
+      const mark = Symbol('mark')
+      const onConnect = (client) => void Object.assign(client, { region: 'eu', [mark]: 1 })
       const { pool, within } = make(t, { onConnect })
       pool.on('connect', (client) => (client.greet = () => 'hello'))
-      const shown = (client) => [client.region, client.greet()]
+      const shown = (client) => [client.region, client[mark], client.greet()]
       for (let checkout = 0; checkout < 2; checkout++) {
-        assert.deepEqual(await within(() => borrowing(pool, shown)), ['eu', 'hello'])
+        assert.deepEqual(await within(() => borrowing(pool, shown)), ['eu', 1, 'hello'])
       }
     })
   })

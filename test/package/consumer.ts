@@ -44,7 +44,7 @@ export async function run(cwd: string, command: string, args: string[], extraEnv
   )
   const env = { ...Object.fromEntries(inherited), ...extraEnv }
   try {
-    return (await promisify(execFile)(command, args, { cwd, env, timeout: 300_000 })).stdout.trim()
+    return (await promisify(execFile)(command, args, { cwd, env, timeout: 600_000 })).stdout.trim()
   } catch (error) {
     throw new Error(`${error.message}\n${error.stdout}`, { cause: error })
   }

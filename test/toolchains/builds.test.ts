@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { copyFileSync, readdirSync } from 'node:fs'
+import { copyFileSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, test } from 'node:test'
 import { build } from 'esbuild'
@@ -53,6 +53,8 @@ function runAlone(name) {
 }
 
 describe('esbuild', () => {
+  const DEPENDENCIES = ['pg', 'pg-copy-streams', 'debug']
+
   test('makes a CommonJS bundle, minified too', async () => {
     await bundle('main.mjs', 'bundle.cjs', { format: 'cjs', minify: true })
     assert.equal(await runAlone('bundle.cjs'), 'done')
@@ -64,8 +66,19 @@ describe('esbuild', () => {
     assert.equal(await runAlone('bundle.mjs'), 'done')
   })
 
+  test('bundles every entry point from the ES build alone', async () => {
+    app.write(
+      'all.mjs',
+      ENTRY_POINTS.map(({ name }, index) => `export * as entry${index} from '${name}'`).join('\n'),
+    )
+    const external = [...DEPENDENCIES, '@nestjs/*', 'rxjs', 'bluebird']
+    await bundle('all.mjs', 'all-bundled.mjs', { format: 'esm', external })
+    assert.doesNotMatch(readFileSync(join(app.folder, 'all-bundled.mjs'), 'utf8'), /dist\/cjs/)
+    await app.node('all-bundled.mjs')
+  })
+
   for (const [what, options] of Object.entries({
-    'its dependencies': { external: ['pg', 'pg-copy-streams', 'debug'] },
+    'its dependencies': { external: DEPENDENCIES },
     'every package': { packages: 'external' },
   })) {
     test(`makes an ES bundle with no banner and ${what} external`, async () => {
@@ -121,6 +134,29 @@ describe('Bun', () => {
 
   test('runs it, as one instance for import and require', async () => {
     assert.equal(await app.run(bun, 'main.mjs'), 'done')
+  })
+
+  test('serves pg-ambient/fetch, with each request in its own session and transaction', async () => {
+    await server.admin('CREATE TABLE visits (tenant text)')
+    app.write(
+      'serve.mjs',
+      `import { createDatabase } from 'pg-ambient'
+      import { session, transactional } from 'pg-ambient/fetch'
+      const db = createDatabase()
+      const tenantOf = (request) => new URL(request.url).pathname.slice(1)
+      const visit = transactional(db, async (request) => {
+        await db.query("INSERT INTO visits VALUES (current_setting('app.tenant'))")
+        return new Response(null, { status: tenantOf(request) === 'b' ? 500 : 201 })
+      })
+      const options = (request) => ({ settings: { 'app.tenant': tenantOf(request) } })
+      const http = Bun.serve({ hostname: '127.0.0.1', port: 0, fetch: session(db, visit, options) })
+      const answers = await Promise.all(['a', 'b', 'c'].map((tenant) => fetch(http.url + tenant)))
+      console.log(answers.map(({ status }) => status).join())
+      await http.stop(true)
+      await db.end()`,
+    )
+    assert.equal(await app.run(bun, 'serve.mjs'), '201,500,201')
+    assert.deepEqual(await server.admin('TABLE visits ORDER BY 1'), [{ tenant: 'a' }, { tenant: 'c' }])
   })
 })
 

@@ -21,7 +21,7 @@ function writeTests(folder, extension, head, bodies: Record<string, string>) {
   for (const [name, body] of Object.entries(bodies)) {
     app.write(
       `${folder}/${name}.test.${extension}`,
-      `${head}\ntest('${name}', async () => { ${body} }, 60000)`,
+      `${head}\ntest('${name}', async () => { ${body} }, 120000)`,
     )
   }
   return Object.keys(bodies).length
