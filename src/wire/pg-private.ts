@@ -140,10 +140,12 @@ export function preparedTextOf(client: PrivateClient, name: string): string | un
   return typeof text === 'string' ? text : undefined
 }
 
-export function typesOf(client: PrivateClient | undefined): {
+interface Parsers {
   getTypeParser(oid: number, format: string): (value: string) => unknown
-} {
-  return client?._types ?? pg.types
+}
+
+export function typesOf(client: PrivateClient | undefined): Parsers {
+  return (client?._types ?? pg.types) as Parsers
 }
 
 /** Has a Submittable parse its rows with `types`, unless it came with parsers of its own. */
