@@ -326,3 +326,16 @@ test('the session of an upgraded connection ends when its handler returns', asyn
   await db.end({ timeoutMillis: 10_000 })
   assert.equal(signal.aborted, false)
 })
+
+test('a Response with an error status and no body rolls back', async (t) => {
+  const db = server.open(t)
+  const app = Fastify()
+    .register(session(db))
+    .addHook('onSend', async () => {})
+  app.get(
+    '/',
+    transactional(db, () => write(db).then(() => new Response(null, { status: 422 }))),
+  )
+  assert.equal((await app.inject('/')).statusCode, 422)
+  assert.deepEqual(await stored(), [])
+})

@@ -14,7 +14,9 @@ import { freshDatabase, SEND } from '../support/database.js'
 const server = await freshDatabase()
 // Roles belong to the whole server, so each run gives them names of its own.
 const [login, user] = [`${server.name}_login`, `${server.name}_user`]
-const page = readFileSync(join(root, 'docs/tenants.md'), 'utf8').replaceAll('app_login', login).replaceAll('app_user', user)
+const page = readFileSync(join(root, 'docs/tenants.md'), 'utf8')
+  .replaceAll('app_login', login)
+  .replaceAll('app_user', user)
 const firstBlock = (language: string) => new RegExp(`^\`\`\`${language}\n([^]*?)^\`\`\`$`, 'm').exec(page)![1]
 
 test('the recipe of docs/tenants.md keeps tenants apart', async (t) => {
@@ -53,7 +55,10 @@ test('the recipe of docs/tenants.md keeps tenants apart', async (t) => {
 
   await t.test("a tenant can neither read the keys nor write another's row", async () => {
     for (const text of ['SELECT * FROM api_keys', 'INSERT INTO invoices (tenant_id, cents) VALUES (2, 1)']) {
-      await assert.rejects(asTenant(() => db.query(text)), { code: '42501' })
+      await assert.rejects(
+        asTenant(() => db.query(text)),
+        { code: '42501' },
+      )
     }
   })
 

@@ -134,6 +134,8 @@ function endTransactionFirst(place: number): Hook {
       route.keepsHooksOut = cannotTakeWork
       return (done as Done)()
     }
+    // Fastify takes over the status of a `Response` only after the hooks.
+    if (payload instanceof Response) (reply as FastifyReply).code(status)
     route.afterCommit = done as Done
     route.transaction.pass()
   }

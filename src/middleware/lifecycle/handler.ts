@@ -1,3 +1,4 @@
+import { nextTick } from '../../timers.js'
 import { isRedirect } from './errors.js'
 import type { AdmitsSuccess } from './exchange.js'
 import type { Track } from './steps.js'
@@ -24,6 +25,7 @@ export class Handler {
    * `'unknown'` is a context that is lost, or another request's.
    */
   answerFrom: 'inside' | 'outside' | 'unknown' | undefined
+  #wasAtWorkAfterAnswer = false
   #pendingPromises = 0
   #awaitsResponse = false
   #wake: (() => void) | undefined
@@ -37,11 +39,24 @@ export class Handler {
     return this.#pendingPromises > 0 && !this.#awaitsResponse
   }
 
+  /** Whether the answer was not from inside, and the handler did not finish with it. */
+  get outlivedAnswer(): boolean {
+    return (this.answerFrom ?? 'inside') !== 'inside' && (this.#wasAtWorkAfterAnswer || this.isAtWork)
+  }
+
   /** Where the calling code is, by its async context. */
   get caller(): 'inside' | 'outside' | 'unknown' {
     const step = this.track?.request.callerStep
     if (!step) return 'unknown'
     return this.track!.contains(step.track) ? 'inside' : 'outside'
+  }
+
+  /** Notes that the calling code gives the first answer. */
+  noteAnswer(): void {
+    this.answerFrom = this.caller
+    if (this.answerFrom === 'inside') return
+    // A tick that is queued from a promise runs once no promise is left to settle.
+    void Promise.resolve().then(() => nextTick(() => (this.#wasAtWorkAfterAnswer = this.isAtWork)))
   }
 
   /** Counts the handler as at work until `promise` settles. */
@@ -78,11 +93,13 @@ export class Handler {
    * handlers may still answer. The handler's success would be a lie, but an error handler may well redirect.
    */
   ruleForLateSuccess(): AdmitsSuccess {
-    const { progress, track } = this
+    const { progress, track, answerFrom = 'inside' } = this
+    const isDone =
+      progress === 'threw' || (progress !== 'running' && progress !== 'reported' && answerFrom === 'inside')
     const stepsBefore = track?.request.steps ?? 0
     return (status) => {
       if (this.caller === 'inside') return false
-      if (progress !== 'running' && progress !== 'reported') return true
+      if (isDone) return true
       // Only a step that began after the failure is sure to be an error handler.
       const isErrorHandler = (track?.request.callerStep?.number ?? 0) > stepsBefore
       if (progress === 'running' || this.isAtWork) return isErrorHandler && isRedirect(status)

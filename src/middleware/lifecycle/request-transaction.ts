@@ -57,6 +57,8 @@ export class RequestTransaction {
   #failure: { error: unknown } | undefined
   /** Set when the status has decided on a rollback. `cancelled` if the handler was cut short for that. */
   #declined: 'plainly' | 'cancelled' | undefined
+  /** The status that the handler left behind. A timeout's error handler may still overwrite a refusal. */
+  #statusAtPass: number | undefined
   #cancelTimer: Timer | undefined
   #inTransaction: Captured | undefined
   #admitsLateSuccess: AdmitsSuccess | undefined
@@ -123,7 +125,9 @@ export class RequestTransaction {
   /** The handler is done, and leaves the rest of the response to others. */
   pass(): void {
     const { handler } = this
-    if (handler.progress === 'running' || handler.progress === 'answered') handler.heard('passed')
+    if (handler.progress !== 'running' && handler.progress !== 'answered') return
+    this.#statusAtPass = this.#response.status
+    handler.heard('passed')
   }
 
   /**
@@ -161,7 +165,7 @@ export class RequestTransaction {
       // On its way to the response the answer will lose its context, so it is judged here.
       const isRefused = status !== undefined && isSuccess(status) && !this.#admitsLateSuccess(status)
       if (isRefused) this.#admitsLateSuccess = (): boolean => false
-    } else if (handler.answerFrom === undefined) handler.answerFrom = caller
+    } else if (handler.answerFrom === undefined) handler.noteAnswer()
     else if (handler.answerFrom !== 'inside' && caller === 'inside' && this.isOpen)
       this.#answeredTwice(status)
   }
@@ -212,7 +216,7 @@ export class RequestTransaction {
     this.#startHandler()
     await handler.until(() => handler.progress !== 'running' || this.failed)
     if (!this.failed) await errorsInFlight()
-    if (!this.failed && this.#isAnswerInDoubt()) await this.#settleDoubt()
+    if (!this.failed && handler.outlivedAnswer && !this.#response.isPiped) await this.#settleDoubt()
     if (this.#exchange.gone) this.#closed()
     const { status, statusAtEnd = status } = this.#response
     if (!this.failed && isSuccess(status) && !isSuccess(statusAtEnd)) {
@@ -225,7 +229,8 @@ export class RequestTransaction {
     // An abort has ended the transaction without waiting for this function.
     if (this.#state !== 'open') return
     this.#state = 'ending'
-    if (!this.#declined && this.commits(status)) return
+    const statuses = new Set([this.#statusAtPass ?? status, status])
+    if (!this.#declined && [...statuses].every((each) => this.commits(each))) return
     this.#declined ??= 'plainly'
     this.#cancelSoon()
     throw DECLINED
@@ -243,15 +248,10 @@ export class RequestTransaction {
     }
   }
 
-  /** An answer from outside the transaction, while the handler is at work, would commit half of that work. */
-  #isAnswerInDoubt(): boolean {
-    const { answerFrom = 'inside', isAtWork } = this.handler
-    return answerFrom !== 'inside' && isAtWork && !this.#response.isPiped
-  }
-
   /**
-   * The answer is somebody else's, such as a timeout's, or the handler's own from a callback that lost its
-   * context. In the second case the handler is about to finish, or waits only for the response.
+   * The answer came from outside, and the handler went on working. If it is somebody else's, such as a timeout's,
+   * it must not commit. If it is the handler's own, from a callback that lost its context, the handler is about
+   * to finish or waits only for the response.
    */
   async #settleDoubt(): Promise<void> {
     const { handler } = this

@@ -68,6 +68,10 @@ async function take(step: string, row: string, run: Run, x: Exchange, db: Databa
     res.write('ma')
     if (step === 'answer in turns') await nextTurn().then(() => nextTurn())
     res.end('de')
+  } else if (step.startsWith('timeout')) {
+    // A timer fires while the handler is waiting for something.
+    setImmediate(run.upsets[step]!)
+    await nextTurn()
   } else run.upsets[step]!()
 }
 
