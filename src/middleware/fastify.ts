@@ -151,7 +151,8 @@ export function transactional(
       report(error): void {
         const resume = route?.afterRollback
         if (route) Object.assign(route, { isOver: true, afterCommit: undefined, afterRollback: undefined })
-        if (resume) resume()
+        // A handler that reported an error may have gone on to hijack the reply.
+        if (resume && !reply.sent) resume()
         else if (reply.sent || reply.raw.headersSent) abandon(reply, error)
         else if (state.sendError) state.sendError(error)
         else reply.send(toError(error))

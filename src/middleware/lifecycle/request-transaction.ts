@@ -188,7 +188,8 @@ export class RequestTransaction {
       if (this.#state === 'failed') return
       if (this.#failure) return this.#report(this.#failure.error)
       const answeredWithError = handler.progress === 'answered' && !isSuccess(this.#response.status)
-      if (!this.#declined && !(this.#state === 'open' && answeredWithError)) return this.#report(error)
+      if (this.#state === 'open' && answeredWithError) this.#declined = 'cancelled'
+      if (!this.#declined) return this.#report(error)
     } finally {
       this.#cancelTimer?.clear()
     }
