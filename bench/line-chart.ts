@@ -10,7 +10,7 @@ export interface LineChart {
   readonly lines: { name: string; ours: boolean; points: { x: number; y: number }[] }[]
 }
 
-const [WIDTH, HEIGHT] = [760, 340]
+const [WIDTH, HEIGHT] = [800, 340]
 const PLOT = { left: 70, right: 570, top: 44, bottom: 290 }
 const OURS = 'stroke="#2563eb" stroke-width="3"'
 /** The peers' lines may lie on one another, so they differ in pattern as well as shade. */

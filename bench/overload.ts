@@ -9,7 +9,7 @@ type ByPool<Result> = Record<PoolName, Result>
 const SIZES = [1, 4, 12]
 const OVERLOADS = [2, 4]
 /** The chart shows requests of this size, also at the lighter loads. */
-const CHARTED = { statements: 4, loads: [0.8, 1.2, ...OVERLOADS] }
+const CHARTED = { statements: 4, loads: [0.8, 1.5, ...OVERLOADS] }
 const TARGET_PERCENT = 85
 /** As parts of capacity, or of what fits in the deadline of one second. */
 const QUIET_TENANT = 0.1
