@@ -191,7 +191,8 @@ function block(call: Call, parent: Scope): void {
     return
   }
   check(call, !clashes(call, parent), 'ran at an isolation level that it did not ask for')
-  const started = call.kind === 'own' ? call.called : call.entered
+  // These have their turn some time before their function runs, since the server may be asked something first.
+  const started = call.kind === 'own' || call.isolation ? call.called : call.entered
   check(call, !mustFail(parent, started, true), 'ran in a scope that had failed')
   check(call, call.called < parent.over, 'ran after its parent had ended')
 
