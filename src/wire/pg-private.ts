@@ -2,6 +2,7 @@
 import type { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
 import pg from 'pg'
+/** @internal */
 import Result from 'pg/lib/result.js'
 import utils from 'pg/lib/utils.js'
 
