@@ -54,6 +54,8 @@ function wrapDefaultExport(module: string): void {
     `export declare const session: typeof api.session`,
     `export default api`,
   )
+  // publint refuses a target in package.json that has both `__esModule` and a default export.
+  write(`cjs/${module}.cjs`, `module.exports = require('./${basename(module)}.js')`)
   wrapForImport(module, `${up}../${module}.cjs`)
 }
 
