@@ -6,7 +6,7 @@ import { NoSessionAvailable } from '../errors.js'
 import native from './index.js'
 import { attach, type Connect } from './install.js'
 import type { InstallOptions, Operation } from './options.js'
-import type { CompatSession } from './session.js'
+import type { CompatSession } from './public-session.js'
 
 type Wrapped<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Bluebird<Awaited<Result>>
 type Run = <Args extends unknown[], Result>(

@@ -3,7 +3,8 @@ import { NoSessionAvailable } from '../errors.js'
 import { checkEagerFunction } from '../options.js'
 import { attach, type Connect } from './install.js'
 import type { InstallOptions, Operation } from './options.js'
-import { currentSession, type CompatSession } from './session.js'
+import type { CompatSession } from './public-session.js'
+import { currentSession } from './session.js'
 
 type Wrapped<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Promise<Awaited<Result>>
 

@@ -5,7 +5,8 @@ import { Runtime } from '../session/runtime.js'
 import type { Client } from '../wire/pg-private.js'
 import { checkDomain } from './domain.js'
 import { callbacksOf, type Callbacks, type InstallOptions } from './options.js'
-import { DomainSession, type CompatSession } from './session.js'
+import type { CompatSession } from './public-session.js'
+import { DomainSession } from './session.js'
 
 export type Connect = () => CustomConnection | PromiseLike<CustomConnection>
 

@@ -1,5 +1,5 @@
 import { checkOptions, rules, type Rules } from '../options.js'
-import type { CompatSession } from './session.js'
+import type { CompatSession } from './public-session.js'
 
 /* eslint-disable @typescript-eslint/no-explicit-any -- The callbacks see every wrapped function. */
 export type Operation = (...args: any[]) => unknown

@@ -8,21 +8,7 @@ import { checkEagerFunction } from '../options.js'
 import type { Scope } from '../session/scope.js'
 import { activeDomain, checkDomain, subdomainOf, type Domain } from './domain.js'
 import { outcomeOf, type Callbacks, type Operation } from './options.js'
-
-/** A session of pg-db-session: a domain's, a transaction's or an atomic's. */
-export interface CompatSession {
-  /** Borrows a connection, or takes a turn on the transaction's. */
-  getConnection(): Promise<{ connection: pg.PoolClient; release: (error?: unknown) => void }>
-  /** Calls `fn(...args)` in a transaction. Inside one, it just calls it. */
-  transaction<Args extends unknown[], Result>(
-    fn: (...args: Args) => Result,
-    args?: Args,
-  ): Promise<Awaited<Result>>
-  /** Calls `fn(...args)` in a savepoint, and in a new transaction if there is none. */
-  atomic<Args extends unknown[], Result>(fn: (...args: Args) => Result, args?: Args): Promise<Awaited<Result>>
-  /** Makes this the session of `domain` too. */
-  assign(domain: object): void
-}
+import type { CompatSession } from './public-session.js'
 
 /** What all the sessions that stem from one `install` share. */
 export interface Installation {
