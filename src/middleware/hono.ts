@@ -1,14 +1,9 @@
 import type { Context, Env, MiddlewareHandler, Next } from 'hono'
 import type { Database } from '../types.js'
-import {
-  muteHandlers,
-  replaceResponse,
-  saveResponse,
-  watchEarlierMiddleware,
-  withDefaultAnswer,
-} from './internals/hono-context.js'
-import { guardHonoRequest, honoRequests, type HonoTransaction } from './internals/hono-handlers.js'
-import { statusOf, toError } from './lifecycle/errors.js'
+import { replaceResponse, withDefaultAnswer } from './internals/hono-context.js'
+import { guardHonoRequest, honoRequests } from './internals/hono-handlers.js'
+import { HonoTransaction } from './internals/hono-transaction.js'
+import { toError } from './lifecycle/errors.js'
 import {
   checkIdentify,
   sessionOptions,
@@ -20,7 +15,6 @@ import {
 } from './lifecycle/options.js'
 import { runRequestAs } from './lifecycle/request-identity.js'
 import { runRequestSession } from './lifecycle/request-session.js'
-import type { RequestTransaction } from './lifecycle/request-transaction.js'
 import type { WebExchange } from './web/exchange.js'
 import { callerExchange, inExchange } from './web/requests.js'
 import { respondInScope } from './web/responses.js'
@@ -68,7 +62,12 @@ export function runAs<E extends Env = any>(
     return answer(db, c, (exchange) =>
       respondInScope(
         exchange,
-        (rest) => runRequestAs(db, exchange.request, () => identify(c), rest),
+        ({ proceed, refuse }) =>
+          runRequestAs(db, exchange.request, () => identify(c), {
+            proceed,
+            // Hono's error handler takes only an `Error`.
+            refuse: (error) => refuse(toError(error)),
+          }),
         () => downstream(c, next),
       ),
     )
@@ -101,37 +100,17 @@ async function transact(
   c: Context,
   next: Next,
 ): Promise<Response | undefined> {
-  const restoreResponse = saveResponse(c)
-  const errorAtStart = c.error
-  let open: HonoTransaction | undefined
-
-  async function handle(transaction: RequestTransaction): Promise<Response | undefined> {
-    const { handler } = transaction
-    open = { transaction, caught: undefined, hadAnswered: false }
-    honoRequests.get(c)!.transactions.set(handler.track!, open)
-    watchEarlierMiddleware(c, transaction)
-    const response = await downstream(c, next)
-    // `next` does not reject when a handler throws.
-    if (c.error && c.error !== errorAtStart) throw c.error
-    // A middleware has answered without waiting for the handlers after it.
-    if (handler.isAtWork) handler.answerFrom = 'outside'
-    return response
-  }
-
+  const open = new HonoTransaction(c)
   try {
-    const response = await respondInTransaction(db, exchange, options, handle)
-    if (open?.transaction.handler.answerFrom === 'outside') muteHandlers(c, open.transaction)
+    const response = await respondInTransaction(db, exchange, options, (transaction) => {
+      honoRequests.get(c)!.transactions.set(transaction.handler.track!, open)
+      return open.handle(transaction, () => downstream(c, next))
+    })
+    open.ended()
     return response
   } catch (error) {
-    if (open) muteHandlers(c, open.transaction)
-    // The error handler of a sub-app has answered, or that of the app for earlier middleware.
-    const isHandled = c.error !== errorAtStart && c.error !== open?.caught
-    if (isHandled || exchange.hasEnded) return undefined
-    // The headers of a handler that never answered stay, since they may be meant for this very error.
-    if (error !== open?.caught || open?.hadAnswered) restoreResponse()
-    c.status(statusOf(error) as 500)
-    // Hono's error handler takes only an `Error`.
-    throw toError(error)
+    open.failed(error, exchange.hasEnded)
+    return undefined
   }
 }
 

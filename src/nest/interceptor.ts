@@ -2,6 +2,7 @@ import { Readable } from 'node:stream'
 import { StreamableFile, type CallHandler, type ExecutionContext, type NestInterceptor } from '@nestjs/common'
 import { Observable, tap, type Subscriber } from 'rxjs'
 import { scopeBody } from '../middleware/lifecycle/body-stream.js'
+import { toError } from '../middleware/lifecycle/errors.js'
 import type { Identify } from '../middleware/lifecycle/options.js'
 import { captureContexts } from '../session/als-context.js'
 import type { Platform } from './platforms.js'
@@ -25,7 +26,7 @@ export class AmbientInterceptor implements NestInterceptor {
     const identify = this.#identify
     return new Observable((subscriber) => {
       const proceed = (): void => this.#handle(context, next, subscriber)
-      const refuse = (error: unknown): void => subscriber.error(error)
+      const refuse = (error: unknown): void => subscriber.error(error ?? toError(error))
       if (identify) this.#platform.runAs(context.getArgs<[object, object]>(), identify, { proceed, refuse })
       else proceed()
     })

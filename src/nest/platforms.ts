@@ -78,9 +78,7 @@ function mountOnFastify(adapter: AbstractHttpAdapter, db: Database, options: Ses
   guardMiddleware(adapter)
   return {
     runAs([request, reply], identify, rest): void {
-      forFastify.runAs(db, identify)(request as FastifyRequest, reply, (error) =>
-        error ? rest.refuse(error) : rest.proceed(),
-      )
+      forFastify.runAs(db, identify)(request, reply, (error) => (error ? rest.refuse(error) : rest.proceed()))
     },
     transact([request, reply], given, handle, report): void {
       const state = states.get(request as FastifyRequest)!

@@ -79,7 +79,8 @@ async function serve(platform: string, returns: boolean, t: any, spec: App) {
   // The last `runAs` is the module's, and what follows it is an interceptor, unless that must be middleware.
   const before = [...(spec.before ?? [])]
   const at = before.findLastIndex((link) => !isConnect(link))
-  const [identity, ...later]: any[] = at >= 0 && 'runAs' in before[at]! ? before.splice(at) : []
+  const hasStore = before.some((link) => isConnect(link) && link.name === 'session')
+  const [identity, ...later]: any[] = at >= 0 && 'runAs' in before[at]! && !hasStore ? before.splice(at) : []
   const runAs = identity && ((request) => identity.runAs(rawOf(request)))
 
   const route = controller({
@@ -102,7 +103,8 @@ async function serve(platform: string, returns: boolean, t: any, spec: App) {
   )
 
   // On Fastify, Nest's middleware runs before any hook that is added now.
-  while (before[0] && isConnect(before[0])) app.use(before.shift())
+  // It must not call `next` twice, as a timeout does, and only the cases with `@Res()` have timeouts.
+  while (returns && before[0] && isConnect(before[0])) app.use(before.shift())
   for (const link of before) await mount(spec, instance, link)
   if (platform === 'Express') app.use(multer().any())
   else

@@ -56,6 +56,8 @@ export interface Framework {
   family?: 'koa' | 'fastify'
   /** True if its handlers have no `req` and `res` of Node's. The cases that need them are skipped. */
   lacksNodeResponse?: boolean
+  /** True if it only has wrappers, so that there is no `next` and no `runAs` of the library's. */
+  lacksMiddleware?: boolean
   /** Serves `app` until the test ends. `errors` collects what reaches the error handlers. */
   serve(t: any, app: App): Promise<{ errors: any[] } & Awaited<ReturnType<typeof listen>>>
 }

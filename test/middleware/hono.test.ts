@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict'
+import { AsyncResource } from 'node:async_hooks'
 import { once } from 'node:events'
 import { test } from 'node:test'
+import { setImmediate } from 'node:timers/promises'
 import { Hono } from 'hono'
 import { bodyLimit } from 'hono/body-limit'
 import { compress } from 'hono/compress'
@@ -18,6 +20,7 @@ import { serveFetch } from './web-servers.js'
 const { server, write, doomCommit, stored, idle, untilSleeping } = await notesDatabase()
 const tenant = (name) => ({ settings: { 'app.tenant': name } })
 const whose = async (db) => (await db.one(`SELECT current_setting('app.tenant', true) AS name`)).name
+const noRequest = new AsyncResource('no request')
 const fail = (db) => () => write(db).then(() => Promise.reject(new Error('no')))
 
 test('a throw rolls back although next() does not reject, and onError runs once, after the rollback', async (t) => {
@@ -80,6 +83,23 @@ test("a sub-app's onError runs inside the transaction, which still rolls back", 
     .onError(() => assert.fail('it has been handled'))
   assert.equal((await app.request('/')).status, 302)
   assert.deepEqual(await stored(), [])
+})
+
+test("a sub-app's onError that sets no status does not send the handler's 201", async (t) => {
+  const db = server.open(t)
+  const notes = new Hono()
+    .get('/', transactional(db), (c) => (c.status(201), fail(db)()))
+    .onError((_error, c) => c.text('sorry'))
+  assert.equal((await new Hono().use(session(db)).route('/', notes).request('/')).status, 500)
+})
+
+test("a handler's own answer from a lost context commits", async (t) => {
+  const db = server.open(t)
+  const app = new Hono().use(session(db), transactional(db), async (c) => {
+    await write(db)
+    await noRequest.runInAsyncScope(() => setImmediate().then(() => (c.res = c.text('made', 201))))
+  })
+  assert.deepEqual([(await app.request('/')).status, await stored()], [201, ['note']])
 })
 
 test("a failed COMMIT in a sub-app reaches that app's onError", async (t) => {

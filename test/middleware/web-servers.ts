@@ -122,8 +122,10 @@ function onFetch(spec: App, errors: any[]) {
   /** Each layer wraps the next, and says whether it is one of the library's. */
   type Layer = { handle: (request: Request) => Promise<Response>; isOurs?: boolean }
   function wrap({ handle, isOurs }: Layer, link: Link): Layer {
-    if ('session' in link)
-      return { handle: forFetch.session(db, handle, given(link.session, incoming)), isOurs: true }
+    if ('session' in link) {
+      const wrapped: any = forFetch.session(db, handle, given(link.session, incoming))
+      return { handle: (request) => wrapped(request, environments.get(request)), isOurs: true }
+    }
     if ('runAs' in link) {
       return {
         handle: async (request) =>
@@ -151,18 +153,19 @@ function onFetch(spec: App, errors: any[]) {
       isOurs: true,
     }
   }
-  const route = layer.handle
-  const caught = (request: Request) =>
-    route(request).catch((error) => {
-      errors.push(error)
-      if (!spec.onError) throw error
-      const status = error.status ?? error.statusCode ?? 500
-      return respond((x) => spec.onError!(error, x), incoming(request), undefined, responder(status))
-    })
-  const { handle } = chainOf(spec).reduceRight(wrap, {
-    handle: caught,
-    isOurs: layer.isOurs && !spec.onError,
-  })
+  function catching({ handle, isOurs }: Layer): Layer {
+    const caught = (request: Request) =>
+      handle(request).catch((error) => {
+        if (!errors.includes(error)) errors.push(error)
+        if (!spec.onError) throw error
+        const status = error.status ?? error.statusCode ?? 500
+        return respond((x) => spec.onError!(error, x), incoming(request), undefined, responder(status))
+      })
+    return { handle: caught, isOurs: isOurs && !spec.onError }
+  }
+  // The inner catch has the identity of `runAs`. The outer one gets the errors of the chain itself.
+  layer = catching((spec.before ?? []).reduceRight(wrap, catching(layer)))
+  const { handle } = chainOf({ ...spec, before: [] }).reduceRight(wrap, layer)
   return (request: Request, environment: unknown) => {
     environments.set(request, environment)
     return handle(request).catch((error) => {
@@ -176,6 +179,7 @@ export const WEB_FRAMEWORKS: Framework[] = Object.entries({ Hono: onHono, fetch:
   ([name, build]) => ({
     name,
     lacksNodeResponse: true,
+    lacksMiddleware: name === 'fetch',
     async serve(t: any, app: App) {
       const errors: any[] = []
       const handler = build(app, errors)

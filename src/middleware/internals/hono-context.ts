@@ -1,9 +1,7 @@
 import type { Context } from 'hono'
-import { nextTurn } from '../../timers.js'
 import type { Database } from '../../types.js'
-import { answeredByAnother, type RequestTransaction } from '../lifecycle/request-transaction.js'
+import type { RequestTransaction } from '../lifecycle/request-transaction.js'
 import { answerUnavailable, isUnavailable } from '../web/responses.js'
-import { observe } from './private-parts.js'
 
 /** Makes `response` the request's. A plain assignment would copy the last response's headers onto it. */
 export function replaceResponse(c: Context, response: Response): void {
@@ -16,22 +14,6 @@ export function replaceResponse(c: Context, response: Response): void {
 export function saveResponse(c: Context): () => void {
   const headers = new Headers(c.newResponse(null, 200).headers)
   return () => replaceResponse(c, new Response(null, { status: 500, headers }))
-}
-
-/** Rolls back when earlier middleware, such as a timeout, fails or answers the request while the handler is at work. */
-export function watchEarlierMiddleware(c: Context, transaction: RequestTransaction): void {
-  const { handler } = transaction
-  const { error: errorAtStart, finalized: wasFinalized } = c
-  observe(c, 'error', (error) => {
-    if (error && error !== errorAtStart && handler.caller !== 'inside') transaction.giveUp(error)
-  })
-  observe(c, 'finalized', (finalized) => {
-    if (!finalized || wasFinalized || handler.caller === 'inside') return
-    // It may be the handler's own answer, from a callback that lost its context. Then the handler is about to return.
-    nextTurn(() => {
-      if (transaction.isOpen && handler.isAtWork) transaction.fail(answeredByAnother())
-    })
-  })
 }
 
 /**

@@ -1,10 +1,9 @@
 import type { Context, Next } from 'hono'
 import type { Database } from '../../types.js'
-import { statusOf } from '../lifecycle/errors.js'
-import type { RequestTransaction } from '../lifecycle/request-transaction.js'
 import { findScope, type RequestScope, type Track } from '../lifecycle/steps.js'
 import type { WebExchange } from '../web/exchange.js'
 import { withDefaultAnswer } from './hono-context.js'
+import type { HonoTransaction } from './hono-transaction.js'
 import { warnOfMissingPart } from './private-parts.js'
 
 /*
@@ -15,14 +14,6 @@ import { warnOfMissingPart } from './private-parts.js'
 
 type Handler = (c: Context, next: Next) => unknown
 type Pair = [handler: Handler, route: unknown]
-
-/** A transaction, and the error that was kept from Hono's error handler until it has rolled back. */
-export interface HonoTransaction {
-  readonly transaction: RequestTransaction
-  caught: Error | undefined
-  /** Whether a response had been made when the error came. */
-  hadAnswered: boolean
-}
 
 interface HonoRequest {
   readonly db: Database
@@ -65,11 +56,8 @@ function asStep(handler: Handler): Handler {
     const open = request.transactions.get(track)
     // Hono calls its error handler, and the one for "not found", in the context in which `next` was called.
     const result = track.step(async () => await handler(c, () => trackOfCaller(scope, track).resume(next)))
-    open?.transaction.handler.watch(result)
-    return result.catch((error: unknown) => {
-      if (!open || !(error instanceof Error)) throw withDefaultAnswer(request.db, error)
-      return keepForLater(c, open, error)
-    })
+    if (open) return open.follow(result)
+    return result.catch((error: unknown) => Promise.reject(withDefaultAnswer(request.db, error)))
   }
 }
 
@@ -77,16 +65,4 @@ function asStep(handler: Handler): Handler {
 function trackOfCaller(scope: RequestScope, own: Track): Track {
   const track = scope.currentTrack(own)
   return own.contains(track) ? track : own
-}
-
-/**
- * Hono would run its error handler now, inside the transaction. Instead, the middleware in between sees the error
- * and an empty response with its status, and `transactional` throws it again after the rollback.
- */
-function keepForLater(c: Context, open: HonoTransaction, error: Error): Response {
-  const status = statusOf(error) as 500
-  if (!open.transaction.isOpen) return new Response(null, { status })
-  open.hadAnswered ||= c.finalized && !open.caught
-  c.error = open.caught = error
-  return (c.res = c.newResponse(null, status))
 }

@@ -2,7 +2,7 @@ import { IncomingMessage, ServerResponse } from 'node:http'
 import type { Session } from '../../types.js'
 import type { Exchange, HeldResponse } from '../lifecycle/exchange.js'
 import { serverTimingOf } from '../lifecycle/server-timing.js'
-import { onClose } from '../node/connection.js'
+import { breakOff, onClose } from '../node/connection.js'
 
 /**
  * A `Response` that waits for its transaction. Nothing reaches the client until the library returns it, so
@@ -40,6 +40,8 @@ export class WebExchange implements Exchange {
   hasEnded = false
   /** The response of the transaction that began last. */
   held: HeldWebResponse | undefined
+  /** What lies beneath, where @hono/node-server is the server. */
+  readonly #onNode: [IncomingMessage, ServerResponse] | undefined
   readonly #timedSessions: Session[] = []
   readonly #closeListeners: (() => void)[] = []
   readonly #endListeners: (() => void)[] = []
@@ -51,11 +53,11 @@ export class WebExchange implements Exchange {
     this.webRequest = webRequest
     if (webRequest.signal.aborted) this.close()
     else webRequest.signal.addEventListener('abort', this.#onAbort)
-    // @hono/node-server does not abort the signal of a pipelined request that is waiting for its turn.
     const { incoming, outgoing } = Object(environment) as Record<string, unknown>
-    if (incoming instanceof IncomingMessage && outgoing instanceof ServerResponse && !outgoing.socket) {
-      onClose(incoming, outgoing as ServerResponse, this.#onAbort)
-    }
+    if (!(incoming instanceof IncomingMessage && outgoing instanceof ServerResponse)) return
+    this.#onNode = [incoming, outgoing as ServerResponse]
+    // That server does not abort the signal of a pipelined request that is waiting for its turn.
+    if (!outgoing.socket) onClose(...this.#onNode, this.#onAbort)
   }
 
   get name(): string {
@@ -97,6 +99,15 @@ export class WebExchange implements Exchange {
   handOver(): void {
     this.hasBegun = true
     tell(this.#handOverListeners)
+  }
+
+  /** Cuts a streamed response so that every client sees it. Where this is out of reach, failing its body must do. */
+  breakOff(error: Error): void {
+    const [req, res] = this.#onNode ?? []
+    if (!req || !res?.headersSent || this.hasEnded) return
+    // The server keeps no record of a `Connection: close` that it has sent, so the cut must allow for one.
+    res.shouldKeepAlive = false
+    breakOff(req, res, error)
   }
 
   /** The request is over. A transaction that is still open has been left out of the response, and rolls back. */

@@ -30,7 +30,10 @@ export async function endExchangeWith<Result>(
     const response = await relay(exchange, await respond(), {
       ended: end,
       failed: end,
-      cancelled: () => exchange.close(),
+      cancelled(): void {
+        exchange.close()
+        end()
+      },
       unread: { millis: UNREAD_AFTER_MILLIS, call: end },
     })
     if (isResponse(response) && !isAtHand(response)) exchange.handOver()

@@ -1,6 +1,6 @@
 import { runtimeOf } from '../../session/runtime.js'
 import type { Database } from '../../types.js'
-import { bodyNotSent, isRedirect } from '../lifecycle/errors.js'
+import { bodyNotSent, isRedirect, toError } from '../lifecycle/errors.js'
 import type { RequestTransactionOptions } from '../lifecycle/options.js'
 import { RequestTransaction } from '../lifecycle/request-transaction.js'
 import { Body, isAtHand, isResponse } from './body.js'
@@ -51,7 +51,10 @@ export function respondInTransaction(
       const millis = runtimeOf('transactional', db).options.acquireTimeoutMillis
       return body.toStream({
         ended: () => finish(transaction),
-        failed: (error) => transaction.fail(error),
+        failed(error): void {
+          transaction.fail(error)
+          exchange.breakOff(toError(error))
+        },
         cancelled: () =>
           transaction.fail(exchange.gone ?? new DOMException('The body was cancelled', 'AbortError')),
         unread: { millis, call: () => transaction.fail(bodyNotSent(millis)) },
@@ -70,6 +73,7 @@ export function respondInTransaction(
     })
     const held = exchange.held!
     held.onDiscard = (error): void => {
+      exchange.breakOff(toError(error))
       body?.cancel(error)
       reject(error)
     }

@@ -13,6 +13,7 @@ export function scopeSuite(framework: Framework, notes: Notes) {
   const { name, serve } = framework
   const { server, write, doomCommit, stored } = notes
   const onNode = needsNodeResponse(framework)
+  const inChain = { skip: framework.lacksMiddleware && 'the framework has no middleware' }
 
   /** What a plain handler answers to tenant A, and then to tenant B. */
   async function answers(t, app: Omit<App, 'handler'>, handler?: App['handler']) {
@@ -109,7 +110,7 @@ export function scopeSuite(framework: Framework, notes: Notes) {
       assert.deepEqual(await stored(), ['/b'])
     })
 
-    test('a db.run stays in force if next is called in its context, or bound to it', async (t) => {
+    test('a db.run stays in force if next is called in its context, or bound to it', inChain, async (t) => {
       const db = server.open(t)
       const plain: Connect = (req, _res, next) => void db.run(() => next(), byHeader(req))
       const bound: Connect = (req, _res, next) =>
@@ -119,7 +120,7 @@ export function scopeSuite(framework: Framework, notes: Notes) {
       }
     })
 
-    test("another library's context is left as the middleware made it", async (t) => {
+    test("another library's context is left as the middleware made it", inChain, async (t) => {
       const db = server.open(t)
       const user = new AsyncLocalStorage()
       t.after(() => user.disable())
@@ -174,7 +175,7 @@ export function scopeSuite(framework: Framework, notes: Notes) {
       assert.deepEqual(JSON.parse(a), { settings: { 'app.tenant': 'A', 'app.more': 'yes' }, group: 'g' })
     })
 
-    test('no identity, a bad one or a rejection fails the request', async (t) => {
+    test('no identity, a bad one or a rejection fails the request', inChain, async (t) => {
       const db = server.open(t)
       const cases = [
         [() => undefined, /TypeError.*gave no identity/],
