@@ -309,7 +309,7 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
       const culprit = statements.findLast(({ answer }) => answer === 'error')
       const advice =
         'A statement failed and its error was caught. To carry on after one, run it in db.atomic().'
-      if (culprit) this.spoil(culprit.outcome, advice)
+      if (culprit) this.spoil(culprit.reply, advice)
     }
     for (const statement of statements) if (statement.answer !== 'none') statement.settle()
     for (let index = statements.length - 1; index >= 0; index--) {

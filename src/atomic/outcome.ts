@@ -14,14 +14,14 @@ export function unansweredCommit(abortReason: unknown): Error {
 }
 
 /** Reads a transaction's outcome from the answer to the statement that was to end it, which `command` names. */
-export function judge({ answer, outcome, mayHaveRun }: Statement, command: string): [Outcome, unknown] {
+export function judge({ answer, reply, mayHaveRun }: Statement, command: string): [Outcome, unknown] {
   if (answer === 'result') {
-    if ((outcome as { command?: string } | undefined)?.command !== 'ROLLBACK') return ['committed', undefined]
+    if ((reply as { command?: string } | undefined)?.command !== 'ROLLBACK') return ['committed', undefined]
     return ['rolled back', new TransactionAborted(`PostgreSQL answered ${command} by rolling back.`)]
   }
-  if (!mayHaveRun) return ['rolled back', outcome]
+  if (!mayHaveRun) return ['rolled back', reply]
   const message =
     `${command} was sent but not answered, so it may or may not have taken effect. ` +
     "Check for the transaction's effects before running it again."
-  return ['unknown', new CommitOutcomeUnknown(message, { cause: outcome })]
+  return ['unknown', new CommitOutcomeUnknown(message, { cause: reply })]
 }

@@ -17,7 +17,7 @@ export class TransactionConnection implements Holder {
   readonly purpose = 'a transaction'
   /** The scope that the transaction was begun in. */
   readonly scope: OuterScope
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
   readonly pump = new Pump()
   readOnly: boolean
   event: TraceEvent | undefined
@@ -41,7 +41,7 @@ export class TransactionConnection implements Holder {
   constructor(scope: OuterScope, asked: Modes, lender: Lender | undefined) {
     const modes = scope.settings?.modesWith(asked) ?? asked
     this.scope = scope
-    this.beside = scope.beside
+    this.detachedFrom = scope.detachedFrom
     this.#lender = lender
     this.#begin = `BEGIN${spellModes(modes)}`
     this.readOnly = modes.readOnly === true
@@ -147,7 +147,7 @@ export class TransactionConnection implements Holder {
       const last = ending.at(-1)!
       const failed = ending.find((statement) => statement.answer === 'error') ?? last
       // An earlier statement may fail only because the connection was lost after all of them had run.
-      if (failed !== last) last.record('error', failed.outcome)
+      if (failed !== last) last.record('error', failed.reply)
       last.mayHaveRun = last.sent && failed.mayHaveRun
       const [outcome, error] = judge(last, last.scan.commands[0]!.verb.toUpperCase())
       if (outcome === 'unknown') lease.destroy(error as Error)
@@ -179,7 +179,7 @@ export class TransactionConnection implements Holder {
       }
       this.#begin = undefined
       const failed = controls.find(({ answer }) => answer === 'error')
-      if (failed) this.#failure = { error: failed.outcome }
+      if (failed) this.#failure = { error: failed.reply }
       else if (connection.status === 'idle' && !connection.lost) {
         this.#failure = { error: new TransactionControl('A statement ended the transaction that it ran in.') }
       }

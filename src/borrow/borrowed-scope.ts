@@ -18,7 +18,7 @@ export class BorrowedScope implements OuterScope {
   readonly identity: FrozenIdentity
   readonly settings: Settings | undefined
   readonly event: TraceEvent | undefined
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
   /** If true, statements go to the server as they are, the borrower's own BEGIN and COMMIT included. */
   readonly direct: boolean
   readonly #lease: Lease
@@ -29,7 +29,7 @@ export class BorrowedScope implements OuterScope {
     this.identity = from.identity
     this.settings = from.settings
     this.event = from.event
-    this.beside = lease.holder
+    this.detachedFrom = lease.holder
     this.direct = !from.settings && lease.lender === from.session.resources.pool
     this.#lease = lease
   }

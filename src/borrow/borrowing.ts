@@ -196,7 +196,10 @@ export abstract class Borrowing implements ClientBackend, Work, Usage, BlockKeep
     else this.giveBack()
   }
 
-  /** An error of the server's would have met the borrower on a plain pool too, unless the ambient transaction caused it. */
+  /**
+   * Decides whether a failed statement has cut the borrower short. It has if it would have worked on a plain
+   * pool: the library refused or aborted it, or the server did because the ambient transaction had failed.
+   */
   #noteFailure({ sent, scan }: Statement, scope: Scope, error: unknown): void {
     const ambient = codeOf(error) === IN_FAILED_TRANSACTION && scope instanceof Block && !this.own.innermost
     if (ambient || !isServerError(error)) this.#cutShort = true

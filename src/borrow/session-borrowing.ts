@@ -14,7 +14,7 @@ import { Borrowing, type Borrower } from './borrowing.js'
 export class SessionBorrowing extends Borrowing implements Holder {
   readonly purpose = 'a borrowed connection'
   readonly event: TraceEvent | undefined
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
   readonly awaitsAnything = true
   unfinishedBorrowers = 0
   readonly #from: OuterScope
@@ -27,7 +27,7 @@ export class SessionBorrowing extends Borrowing implements Holder {
   constructor(from: OuterScope, borrower: Borrower) {
     super(from.session, borrower)
     this.event = from.event
-    this.beside = from.beside
+    this.detachedFrom = from.detachedFrom
     this.#from = from
   }
 

@@ -76,7 +76,7 @@ export class LargeObjectReader extends Readable {
   /** A rollback closes the descriptor, and its number may then be given to another object. */
   #wasUndone(): boolean {
     for (let block = this.#openedIn; block; block = block.parent)
-      if (block.outcome === 'rolled back') return true
+      if (!block.accepts && block.outcome !== 'committed') return true
     return false
   }
 

@@ -48,6 +48,8 @@ export class LargeObjectWriter extends Writable {
     this.#step(done, async () => {
       await this.#transfer.commit()
       if (!this.destroyed) this.#state = 'stored'
+      // It was destroyed while its own COMMIT was under way. If the removal fails too, `onError` hears of it.
+      else if (!this.#transfer.block) await this.#unlink().catch((error) => this.#runtime.report(error))
     })
   }
 
@@ -55,7 +57,7 @@ export class LargeObjectWriter extends Writable {
     const { block, inOwnScope } = this.#transfer
     const remove = (): Promise<unknown> | undefined => {
       if (this.#state === 'stored' || this.#oid === undefined) return undefined
-      return this.#transfer.call('pg_catalog.lo_unlink($1)', [this.#oid]).catch((failure) => {
+      return this.#unlink().catch((failure) => {
         block!.spoil(failure, 'A large object was written in part, and could not be removed.')
       })
     }
@@ -73,6 +75,10 @@ export class LargeObjectWriter extends Writable {
       if (!this.destroyed) await work()
     }
     this.#transfer.inOwnScope(() => this.#transfer.step(step)).then(() => done(), done)
+  }
+
+  #unlink(): Promise<unknown> {
+    return this.#transfer.call('pg_catalog.lo_unlink($1)', [this.#oid])
   }
 
   async #open(): Promise<void> {

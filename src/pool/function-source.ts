@@ -1,5 +1,5 @@
 import { isPgClient, type Client } from '../wire/pg-private.js'
-import type { CheckedOut, CustomConnection, OpenSource, SourceOptions } from './source.js'
+import type { CheckedOut, CustomConnection, OpenSource } from './source.js'
 
 /** A function that gives a connection each time that it is called. */
 export class FunctionSource implements OpenSource {
@@ -8,11 +8,14 @@ export class FunctionSource implements OpenSource {
   readonly socketFactory = undefined
   readonly ageless = false
   readonly #connect: () => CustomConnection | PromiseLike<CustomConnection>
-  readonly #options: SourceOptions
+  readonly #report: (error: unknown) => void
 
-  constructor(connect: () => CustomConnection | PromiseLike<CustomConnection>, options: SourceOptions) {
+  constructor(
+    connect: () => CustomConnection | PromiseLike<CustomConnection>,
+    report: (error: unknown) => void,
+  ) {
     this.#connect = connect
-    this.#options = options
+    this.#report = report
   }
 
   /** Only `pg`'s own clients are pinged: a custom connection sees just the statements it was promised. */
@@ -45,7 +48,7 @@ export class FunctionSource implements OpenSource {
     try {
       await given.release(error)
     } catch (failure) {
-      this.#options.report(failure)
+      this.#report(failure)
     }
   }
 }

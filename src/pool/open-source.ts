@@ -3,7 +3,7 @@ import { PgSource } from './pg-source.js'
 import type { OpenSource, Source, SourceOptions } from './source.js'
 
 export function openSource(source: Source | undefined, options: SourceOptions): OpenSource {
-  if (typeof source === 'function') return new FunctionSource(source, options)
+  if (typeof source === 'function') return new FunctionSource(source, options.report)
   if (typeof source !== 'object') {
     return new PgSource({ connectionString: source ?? process.env.DATABASE_URL }, options)
   }

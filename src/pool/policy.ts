@@ -161,7 +161,7 @@ export class Policy {
     } else {
       const group = this.#groupNamed(groupName)
       sessions = group?.queue.contenders ?? 0
-      if (sessions > 1) mean = group!.times?.mean ?? this.#groupedTimes.mean
+      if (sessions > 1) mean = group!.times?.mean ?? this.#meanOfOtherGroups(millisLeft)
       connections = Math.min(group?.share ?? 0, group?.cap ?? 0)
     }
     // One waiting session is no backlog, however much it asks for.
@@ -179,6 +179,12 @@ export class Policy {
     const group = request?.group as Group | undefined
     if (!group || group.held < group.cap) return ''
     return `The group ${JSON.stringify(group.name)} is at its cap of ${group.cap} (maxPerGroup). `
+  }
+
+  /** Other groups' sessions may be far slower, so their times can only ever refuse a long backlog. */
+  #meanOfOtherGroups(millisLeft: number): number | undefined {
+    const { mean } = this.#groupedTimes
+    return mean === undefined ? undefined : Math.min(mean, millisLeft / 10)
   }
 
   /** Tells whether the newcomer may wait. It refuses waiters of a longer backlog to make that so. */
@@ -229,7 +235,7 @@ export class Policy {
   #enqueue(request: ConnectionRequest): void {
     const group = request.group as Group | undefined
     this.waiting++
-    request.stage = 'waiting'
+    request.stageInPool = 'waiting'
     request.place = (group?.queue ?? this.#queue).push(request.contender, request) as Place<ConnectionRequest>
     if (!group) return
     request.placeInGroup = group.waiters.push(request)

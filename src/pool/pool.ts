@@ -38,7 +38,7 @@ const MOST_DEAD_CONNECTIONS = 100
 const connections = new WeakMap<Client, ClientConnection>()
 
 function refuse(request: ConnectionRequest, error: unknown): void {
-  request.stage = 'over'
+  request.stageInPool = 'over'
   request.refused(error)
 }
 
@@ -72,7 +72,7 @@ export class Pool implements Lender {
     const { max, open, inUse, waiting } = this.stats()
     const holders = this.#slots
       .toArray()
-      .map((request) => `${request.describe()}${request.stage === 'held' ? '' : ', connecting'}`)
+      .map((request) => `${request.describe()}${request.stageInPool === 'held' ? '' : ', connecting'}`)
     if (holders.length > HOLDERS_NAMED) holders.splice(HOLDERS_NAMED, Infinity, '...')
     const counts = `Pool: max ${max}, open ${open}, in use ${inUse}, waiting ${waiting}.`
     return `${this.policy.describeCap(waiter)}${counts} Held by: ${holders.join('; ') || 'nobody'}.`
@@ -84,7 +84,7 @@ export class Pool implements Lender {
       cap = this.policy.capOf(request.groupName)
     } catch (error) {
       // It is told on a later tick: failing a session's long queue at once would overflow the stack.
-      return nextTick(() => request.stage === 'new' && refuse(request, error))
+      return nextTick(() => request.stageInPool === 'new' && refuse(request, error))
     }
     const slotIsFree = this.#slots.size < this.source.max
     if (this.policy.arrive(request, cap, slotIsFree, replacing, refuse)) this.#serve(request)
@@ -95,13 +95,13 @@ export class Pool implements Lender {
   /** Grants a waiting request the connection that another one holds, unless its group is at its cap. */
   share(request: ConnectionRequest, connection: Connection): boolean {
     if (!this.policy.takeToShare(request)) return false
-    request.stage = 'sharing'
+    request.stageInPool = 'sharing'
     request.granted(connection)
     return true
   }
 
   giveBack(request: ConnectionRequest, meanwhile: () => void): void {
-    switch (request.stage) {
+    switch (request.stageInPool) {
       case 'held': {
         const checkout = request.checkout!
         const { connection } = checkout
@@ -114,19 +114,19 @@ export class Pool implements Lender {
         return this.#freeSlot(request, passesOn ? checkout : undefined)
       }
       case 'sharing':
-        request.stage = 'over'
+        request.stageInPool = 'over'
         meanwhile()
         this.policy.release(request)
         return this.#serveWaiters()
       case 'new':
-        request.stage = 'over'
+        request.stageInPool = 'over'
         break
       case 'waiting':
-        request.stage = 'over'
+        request.stageInPool = 'over'
         this.policy.leave(request)
         break
       case 'connecting':
-        request.stage = 'abandoned'
+        request.stageInPool = 'abandoned'
         request.changeRunning(-1)
     }
     meanwhile()
@@ -140,7 +140,7 @@ export class Pool implements Lender {
 
   /** `passed` is a connection that its last holder has just given back. */
   #serve(request: ConnectionRequest, passed?: Checkout): void {
-    request.stage = 'connecting'
+    request.stageInPool = 'connecting'
     request.place = this.#slots.push(request)
     request.changeRunning(1)
     if (passed) this.#options.outside(() => nextTick(() => this.#examine(request, passed)))
@@ -148,7 +148,7 @@ export class Pool implements Lender {
   }
 
   #freeSlot(request: ConnectionRequest, passed?: Checkout): void {
-    request.stage = 'over'
+    request.stageInPool = 'over'
     request.checkout = undefined
     this.#slots.remove(request.place)
     this.policy.release(request)
@@ -215,7 +215,7 @@ export class Pool implements Lender {
     logPool('connection %d pinged', connection.id)
     const ping = Statement.control(clean ? '-- ping' : 'ROLLBACK')
     const answered = (): void => {
-      if (ping.answer === 'error') connection.destroy(ping.outcome as Error)
+      if (ping.answer === 'error') connection.destroy(ping.reply as Error)
       else connection.refreshStatus()
       if (connection.status !== 'idle') return this.#examine(request, checkout)
       this.#deliver(request, checkout)
@@ -225,7 +225,7 @@ export class Pool implements Lender {
 
   #deliver(request: ConnectionRequest, checkout: Checkout): void {
     const { connection } = checkout
-    if (request.stage === 'abandoned') {
+    if (request.stageInPool === 'abandoned') {
       this.#checkIn(checkout)
       this.#freeSlot(request)
     } else if (connection.lost) {
@@ -234,7 +234,7 @@ export class Pool implements Lender {
       if (givesUp) this.#fail(request, connection.lost)
       else this.#checkOut(request)
     } else {
-      request.stage = 'held'
+      request.stageInPool = 'held'
       request.checkout = checkout
       request.changeRunning(-1)
       request.granted(connection)
@@ -242,8 +242,8 @@ export class Pool implements Lender {
   }
 
   #fail(request: ConnectionRequest, error: unknown): void {
-    if (request.stage === 'connecting') {
-      request.stage = 'abandoned'
+    if (request.stageInPool === 'connecting') {
+      request.stageInPool = 'abandoned'
       request.changeRunning(-1)
       request.refused(error)
     }

@@ -11,7 +11,7 @@ import type { Release } from './source.js'
  *               |           '-> abandoned -> over
  *               '-> sharing -> over
  *
- * An abandoned request keeps its slot in the pool until the source has answered. A sharing one uses the
+ * One that finds a slot free skips waiting. An abandoned request keeps its slot in the pool until the source has answered. A sharing one uses the
  * connection that another request holds.
  */
 export abstract class ConnectionRequest {
@@ -20,7 +20,7 @@ export abstract class ConnectionRequest {
   readonly groupName: string | undefined
 
   // The pool keeps its notes on the request in these.
-  stage: 'new' | 'waiting' | 'connecting' | 'abandoned' | 'held' | 'sharing' | 'over' = 'new'
+  stageInPool: 'new' | 'waiting' | 'connecting' | 'abandoned' | 'held' | 'sharing' | 'over' = 'new'
   group: Contender | undefined
   /** Its place among the waiters, and later among the pool's slots. */
   place: Place<ConnectionRequest> | undefined

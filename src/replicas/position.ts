@@ -21,9 +21,9 @@ export function askReplayed(): Statement {
 }
 
 /** The position that one of those two questions was answered with, if any. */
-export function positionIn({ answer, outcome }: Statement): bigint | undefined {
+export function positionIn({ answer, reply }: Statement): bigint | undefined {
   if (answer !== 'result') return undefined
-  const text = (outcome as { rows?: { position: unknown }[] } | undefined)?.rows?.[0]?.position
+  const text = (reply as { rows?: { position: unknown }[] } | undefined)?.rows?.[0]?.position
   return typeof text === 'string' ? parsePosition(text) : undefined
 }
 

@@ -57,7 +57,7 @@ export class Replica {
     const replayed = positionIn(question)
     if (question.answer === 'result') this.#heardAt = now()
     if (replayed !== undefined) this.#judge('up')
-    else this.failed(question.answer === 'error' ? question.outcome : new Error('It is not a standby'))
+    else this.failed(question.answer === 'error' ? question.reply : new Error('It is not a standby'))
     return replayed
   }
 
@@ -81,7 +81,7 @@ export class Replica {
   async #runCheck(): Promise<void> {
     const question = askReplayed()
     const reached = await askAside(this.pool.source, question)
-    if (reached || isServerError(question.outcome)) this.#heardAt = now()
+    if (reached || isServerError(question.reply)) this.#heardAt = now()
     this.judgeBy(question)
     // A function source may be slow only because its own pool is full.
     const silent = this.pool.source.pgPool && now() - this.#heardAt >= SILENCE_MILLIS

@@ -134,7 +134,10 @@ class ReplicaRouter implements Lender {
    */
   #heldBackByPolicy(): boolean {
     const attempt = this.#attempt!
-    return attempt.stage === 'over' || (attempt.stage === 'waiting' && attempt.pool.policy.holdsAny(attempt))
+    return (
+      attempt.stageInPool === 'over' ||
+      (attempt.stageInPool === 'waiting' && attempt.pool.policy.holdsAny(attempt))
+    )
   }
 
   /** A slow statement and a server that has gone look alike from one connection, so another one asks. */

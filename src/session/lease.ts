@@ -14,7 +14,7 @@ export interface Holder {
   readonly purpose: string
   readonly event: TraceEvent | undefined
   /** The transaction that it was detached from, which may be waiting for it. */
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
   /** True if nothing that it sends can write. */
   readonly readOnly?: boolean
   /** True if any work of the session may be what it is waiting for. */
@@ -190,7 +190,7 @@ export class Lease extends ConnectionRequest {
     }
     const rollback = Statement.control('ROLLBACK')
     const answered = (): void => {
-      if (!this.#isClean()) this.connection.destroy(new Error('ROLLBACK failed', { cause: rollback.outcome }))
+      if (!this.#isClean()) this.connection.destroy(new Error('ROLLBACK failed', { cause: rollback.reply }))
     }
     this.#transmit([rollback], answered, true)
   }

@@ -16,7 +16,7 @@ interface Backend {
 
 /** Whether the lease's holder may be waiting for something that `waiter` has yet to send. */
 export function isHeldUpBy(lease: Lease, waiter: Holder): boolean {
-  for (let holder: Holder | undefined = waiter; holder; holder = holder.beside) {
+  for (let holder: Holder | undefined = waiter; holder; holder = holder.detachedFrom) {
     if (holder === lease.holder) return true
   }
   return lease.holder.awaitsAnything === true
@@ -58,7 +58,7 @@ export async function findLockCycles<W extends { readonly holder: Holder }>(
 ): Promise<Map<LeaseOwner, W[]>> {
   const question = Statement.control(BACKENDS)
   await askAside(source, question)
-  const rows = (question.outcome as { rows?: Backend[] } | undefined)?.rows
+  const rows = (question.reply as { rows?: Backend[] } | undefined)?.rows
   if (question.answer !== 'result' || !rows) return paused
   const locks = new Locks(rows)
 

@@ -12,7 +12,7 @@ import type { Work } from './session.js'
 export class LoneStatement implements Holder, Work {
   readonly purpose = 'a statement'
   readonly event: TraceEvent | undefined
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
   readOnly: boolean
   readonly scope: OuterScope
   readonly statement: Statement
@@ -21,7 +21,7 @@ export class LoneStatement implements Holder, Work {
 
   constructor(scope: OuterScope, statement: Statement) {
     this.event = statement.event
-    this.beside = scope.beside
+    this.detachedFrom = scope.detachedFrom
     this.readOnly = statement.ours
     this.scope = scope
     this.statement = statement
@@ -85,9 +85,9 @@ function recordIfUncommitted(statement: Statement, sent: Statement[], { status, 
   if (failed?.commits && failed.mayHaveRun && !lost) {
     const message =
       'The statement may or may not have committed. Check for its effects before running it again.'
-    statement.record('error', new CommitOutcomeUnknown(message, { cause: failed.outcome }))
+    statement.record('error', new CommitOutcomeUnknown(message, { cause: failed.reply }))
   } else if (failed) {
-    statement.record('error', failed.outcome)
+    statement.record('error', failed.reply)
   } else if (statement.answer === 'result' && status !== 'idle' && !lost) {
     const message = 'The statement was rolled back, because a transaction was left open on its connection.'
     statement.record('error', new TransactionAborted(message))

@@ -23,7 +23,7 @@ export interface Scope {
 export interface OuterScope extends Scope {
   readonly settings: Settings | undefined
   /** The transaction that it was detached from, if any. */
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
   /** The holder may be answered before this returns. Default `lender`: the session's. */
   lease(holder: Holder, lender?: Lender): Lease
   /** Call it, and not the lease's own `release`, when the holder is done. */

@@ -22,14 +22,14 @@ export class SessionScope implements OuterScope {
   readonly routes: Routes
   readonly identity: FrozenIdentity
   readonly settings: Settings | undefined
-  readonly beside: Holder | undefined
+  readonly detachedFrom: Holder | undefined
 
-  constructor(session: Session, routes: Routes, identity: FrozenIdentity, beside?: Holder) {
+  constructor(session: Session, routes: Routes, identity: FrozenIdentity, detachedFrom?: Holder) {
     this.session = session
     this.routes = routes
     this.identity = identity
     this.settings = identity.settings && new Settings(identity.settings)
-    this.beside = beside
+    this.detachedFrom = detachedFrom
   }
 
   get context(): Context<Scope> {
@@ -40,10 +40,10 @@ export class SessionScope implements OuterScope {
     return this.session.event
   }
 
-  /** The same session under another identity, or beside another transaction. */
-  as(identity: FrozenIdentity, beside: Holder | undefined = this.beside): SessionScope {
-    if (identity === this.identity && beside === this.beside) return this
-    return new SessionScope(this.session, this.routes, identity, beside)
+  /** The same session under another identity, or detached from another transaction. */
+  as(identity: FrozenIdentity, detachedFrom: Holder | undefined = this.detachedFrom): SessionScope {
+    if (identity === this.identity && detachedFrom === this.detachedFrom) return this
+    return new SessionScope(this.session, this.routes, identity, detachedFrom)
   }
 
   send(statement: Statement): void {

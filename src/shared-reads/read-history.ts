@@ -8,17 +8,17 @@ export const QUICK_MILLIS = 10
 const TRUST_MILLIS = 60_000
 /** Texts and function names are remembered in two generations, each of up to this many. */
 const GENERATION_SIZE = 1000
-const MOST_RUNS_OWED = 1024
+const LARGEST_PENALTY = 1024
 
 /** Asks the server which of the names are those of volatile functions. Gives the time that it took to answer. */
 export type LookUp = (names: string[]) => Promise<{ volatile: string[]; millis: number }>
 
 /** What is known of one text. */
 export interface ReadRecord {
-  /** Its time on the server when it last ran quickly by itself. */
+  /** The shortest time on the server that it has taken by itself. */
   millis: number
   /** How many more times it must run quickly by itself before it is shared. */
-  runsOwed: number
+  quickRunsNeeded: number
   /** Doubles each time that it holds others up. */
   penalty: number
   /** The names in it that may be calls of functions. */
@@ -78,7 +78,7 @@ export class ReadHistory {
   /** The text's record, if the text may be shared now. */
   shareable(text: string, time: number): ReadRecord | undefined {
     const record = this.#records.get(text)
-    if (!record || record.writes || record.runsOwed > 0) return undefined
+    if (!record || record.writes || record.quickRunsNeeded > 0) return undefined
     return record.harmlessUntil > time || this.#isHarmless(record, time) ? record : undefined
   }
 
@@ -88,7 +88,7 @@ export class ReadHistory {
     let record = this.#records.get(text)
     this.roundTripMillis = Math.min(this.roundTripMillis, millis)
     if (millis - this.roundTripMillis > QUICK_MILLIS) {
-      if (record) record.runsOwed ||= 1
+      if (record) record.quickRunsNeeded ||= 1
       // The server may only be far away.
       if (time > this.#measuredUntil) void this.#learn([])
       return
@@ -96,7 +96,7 @@ export class ReadHistory {
     if (!record) {
       record = {
         millis,
-        runsOwed: 0,
+        quickRunsNeeded: 0,
         penalty: 1,
         names: possibleCalls(text),
         harmlessUntil: 0,
@@ -105,16 +105,16 @@ export class ReadHistory {
       this.#records.set(text, record)
     }
     record.millis = Math.min(record.millis, millis - this.roundTripMillis)
-    if (record.runsOwed > 0) record.runsOwed--
+    if (record.quickRunsNeeded > 0) record.quickRunsNeeded--
     if (record.writes || record.harmlessUntil > time) return
     const unknown = record.names?.filter((name) => (this.#functions.get(name)?.until ?? 0) <= time)
     if (unknown?.length) void this.#learn(unknown)
   }
 
   heldOthersUp(record: ReadRecord): void {
-    if (record.runsOwed > 0) return
-    record.runsOwed = record.penalty
-    record.penalty = Math.min(2 * record.penalty, MOST_RUNS_OWED)
+    if (record.quickRunsNeeded > 0) return
+    record.quickRunsNeeded = record.penalty
+    record.penalty = Math.min(2 * record.penalty, LARGEST_PENALTY)
   }
 
   #isHarmless(record: ReadRecord, time: number): boolean {

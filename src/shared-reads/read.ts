@@ -20,9 +20,9 @@ const READ_ONLY = { readOnly: true }
 export class Read extends LoneStatement {
   /** Its place among the reads that wait for the pool. */
   place: Place<Read> | undefined
-  /** Set while it is part of a shared write. */
+  /** Set while it is part of a shared batch. */
   record: ReadRecord | undefined
-  /** How many more shared writes it may be a part of. Others' errors must not keep it from running for ever. */
+  /** How many more shared batchs it may be a part of. Others' errors must not keep it from running for ever. */
   sharesLeft = 2
   /** Whether it has waited its turn once already. */
   sentBefore = false
@@ -39,13 +39,13 @@ export class Read extends LoneStatement {
     if (!this.record && !this.#lender.sendTogether(this, lease)) super.granted(lease)
   }
 
-  /** A cancel would hit the others too, and the write is cancelled anyway if it takes long. */
+  /** A cancel would hit the others too, and the batch is cancelled anyway if it takes long. */
   override abort(reason: unknown): undefined {
     if (this.record) this.statement.fail(reason)
     else void super.abort(reason)
   }
 
-  /** The read-only transaction that it runs in as part of a shared write. */
+  /** The read-only transaction that it runs in as part of a shared batch. */
   transaction(): Statement[] {
     const { statement } = this
     const { settings } = this.scope
@@ -57,7 +57,7 @@ export class Read extends LoneStatement {
   }
 
   /** Gives its share of the connection back, and tells the caller the answer or waits to be sent again. */
-  leaveWrite(again: boolean): void {
+  leaveBatch(again: boolean): void {
     this.record = undefined
     this.readOnly = false
     this.lease!.release()

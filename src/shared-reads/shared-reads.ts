@@ -9,14 +9,14 @@ import { BATCH_SIZE, canBatch } from '../wire/batch.js'
 import type { Statement } from '../wire/statement.js'
 import { QUICK_MILLIS, ReadHistory } from './read-history.js'
 import { Read, type ReadLender } from './read.js'
-import { sendSharedWrite, type Part } from './shared-write.js'
+import { sendSharedBatch, type Part } from './shared-batch.js'
 import { lookUpIn } from './volatile-functions.js'
 
 const LONGEST_TEXT = 8192
-/** A write is cancelled after this many times its usual time, and never sooner than the least. */
+/** A batch is cancelled after this many times its usual time, and never sooner than the least. */
 const PATIENCE_FACTOR = 4
 const LEAST_PATIENCE_MILLIS = 25
-/** How many writes the usual time reaches back over. */
+/** How many batches the usual time reaches back over. */
 const SMOOTHING = 16
 /** A read is four statements at the most: BEGIN, its settings, itself and COMMIT. */
 const STATEMENTS_PER_READ = 4
@@ -31,7 +31,7 @@ export function shareReads(runtime: Runtime): void {
   }
 }
 
-/** Whether it is one SELECT, with nothing that would need a write of its own. */
+/** Whether it is one SELECT, with nothing that would need an exchange of its own. */
 function isPlainSelect(statement: Statement): boolean {
   const { scan, text, ours } = statement
   return !ours && text.length <= LONGEST_TEXT && scan.commands[0]?.verb === 'select' && canBatch(statement)
@@ -58,7 +58,7 @@ class SharedReads implements ReadLender {
     const read = (request as Lease).holder as Read
     read.lease = request as Lease
     this.#pool.request(request, replacing || read.sentBefore)
-    if (request.stage === 'waiting' && read.sharesLeft > 0) read.place = this.#waiting.push(read)
+    if (request.stageInPool === 'waiting' && read.sharesLeft > 0) read.place = this.#waiting.push(read)
   }
 
   giveBack(request: ConnectionRequest, meanwhile: () => void): void {
@@ -82,7 +82,7 @@ class SharedReads implements ReadLender {
     for (let looks = Math.min(this.#waiting.size, BATCH_SIZE); looks > 0; looks--) {
       if (statements + STATEMENTS_PER_READ > BATCH_SIZE || millis > 2 * QUICK_MILLIS) break
       const read = this.#waiting.shift()
-      if (read?.lease!.stage !== 'waiting') continue
+      if (read?.lease!.stageInPool !== 'waiting') continue
       read.record = this.history.shareable(read.statement.text, grantedAt)
       if (!read.record) continue
       if (this.#pool.share(read.lease, connection)) {
@@ -100,7 +100,7 @@ class SharedReads implements ReadLender {
     first.record = record
     const expected = Math.max(this.#usualMillis, this.history.roundTripMillis + millis)
     const patience = Math.max(LEAST_PATIENCE_MILLIS, PATIENCE_FACTOR * expected)
-    sendSharedWrite(parts, this.history, patience, (inTime) => {
+    sendSharedBatch(parts, this.history, patience, (inTime) => {
       if (inTime) this.#usualMillis += (now() - grantedAt - this.#usualMillis) / SMOOTHING
     })
     return true

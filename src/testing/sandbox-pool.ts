@@ -38,12 +38,12 @@ export class SandboxPool implements Lender, Shared {
   request(request: ConnectionRequest): void {
     nextTick(() => {
       if (this.#state === 'closed') request.refused(closed())
-      else if (request.stage !== 'over') request.granted(new SandboxConnection(this, request as Lease))
+      else if (request.stageInPool !== 'over') request.granted(new SandboxConnection(this, request as Lease))
     })
   }
 
   giveBack(request: ConnectionRequest, meanwhile: () => void): void {
-    request.stage = 'over'
+    request.stageInPool = 'over'
     meanwhile()
   }
 
@@ -121,6 +121,6 @@ export class SandboxPool implements Lender, Shared {
     const top = this.#open.at(-1)
     if (!top || top === connection) return true
     if (this.#open.includes(connection) || connection.lease.session !== top.lease.session) return false
-    return connection.onlyFetches || connection.lease.holder.beside === top.lease.holder
+    return connection.onlyFetches || connection.lease.holder.detachedFrom === top.lease.holder
   }
 }

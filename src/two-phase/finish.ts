@@ -1,14 +1,8 @@
 import pg from 'pg'
-import { Block } from '../atomic/block.js'
-import { COMMIT_PATIENCE_MILLIS, unansweredCommit } from '../atomic/outcome.js'
-import { codeOf, CommitOutcomeUnknown, NestedTransaction, TransactionClosed } from '../errors.js'
-import { NOBODY, overlay } from '../session/identity.js'
-import { LoneStatement } from '../session/lone-statement.js'
+import { codeOf, CommitOutcomeUnknown, TransactionClosed } from '../errors.js'
 import type { Runtime } from '../session/runtime.js'
-import { SessionScope } from '../session/session-scope.js'
-import type { Session } from '../session/session.js'
-import { startWatchdog, type Timer } from '../timers.js'
 import { Statement } from '../wire/statement.js'
+import { sendAsLogin } from './send.js'
 
 /** The two ways to finish a prepared transaction. Neither needs a session, and both work when destructured. */
 export interface Finishers {
@@ -22,53 +16,6 @@ type Decision = 'committed' | 'rolled back'
 export type Finished = (outcome: Decision) => Promise<void>
 
 const NO_SUCH_TRANSACTION = '42704'
-
-export function refuseSandbox(session: Session): void {
-  if (session.usesPool) return
-  throw new NestedTransaction(
-    'Two-phase commit cannot be used in a sandbox, whose work is all one transaction.',
-  )
-}
-
-/** As with COMMIT, an abort that comes after the statement was sent waits a while for the true answer. */
-class DecisiveStatement extends LoneStatement {
-  readonly result = this.statement.promise<never>()
-  override readOnly = !this.statement.commits
-  #watchdog: Timer | undefined
-
-  override abort(reason: unknown): Promise<unknown> | undefined {
-    const { lease } = this
-    if (!lease || lease.state === 'waiting' || this.readOnly) return super.abort(reason)
-    this.#watchdog = startWatchdog(() => lease.destroy(unansweredCommit(reason)), COMMIT_PATIENCE_MILLIS)
-    return this.result
-  }
-
-  protected override finish(): void {
-    this.#watchdog?.clear()
-    super.finish()
-  }
-}
-
-/**
- * Sends a statement outside any transaction and without settings, and so as the login role. It uses the
- * current session if there is one that still takes work, since an aborted request must be able to roll back.
- */
-export function sendAsLogin<Result>(runtime: Runtime, statement: Statement): Promise<Result> {
-  const current = runtime.context.current
-  const inSession = current !== undefined && !current.session.refusal()
-  const beside = current instanceof Block ? current.connection : (current as SessionScope | undefined)?.beside
-  const scope = inSession
-    ? new SessionScope(current.session, runtime, overlay(NOBODY, { group: current.identity.group }), beside)
-    : runtime.open({ name: 'two-phase commit' })
-  try {
-    refuseSandbox(scope.session)
-    const lone = new DecisiveStatement(scope, statement)
-    lone.start()
-    return lone.result
-  } finally {
-    if (!inSession) scope.session.endWithItsWork()
-  }
-}
 
 /**
  * Calls take effect one after another. Once one has succeeded nothing more is sent, since the id may by

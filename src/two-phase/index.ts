@@ -2,8 +2,9 @@ import { checkArguments } from '../atomic/options.js'
 import { runtimeOf } from '../session/runtime.js'
 import type { Database, TransactionOptions } from '../types.js'
 import { Statement } from '../wire/statement.js'
-import { finishers, sendAsLogin, type Finishers } from './finish.js'
+import { finishers, type Finishers } from './finish.js'
 import { prepare } from './prepare.js'
+import { sendAsLogin } from './send.js'
 
 /** PostgreSQL keeps an id in 200 bytes, with a NUL at its end. */
 const MAX_ID_BYTES = 199

@@ -9,7 +9,8 @@ import { isServerError, NestedTransaction } from '../errors.js'
 import type { Scope } from '../session/scope.js'
 import { SessionScope } from '../session/session-scope.js'
 import { Statement } from '../wire/statement.js'
-import { refuseSandbox, type Finished } from './finish.js'
+import type { Finished } from './finish.js'
+import { refuseSandbox } from './send.js'
 
 /**
  * The role in force at PREPARE owns the prepared transaction, and only the owner may finish it. So the role

@@ -1,6 +1,6 @@
 import type pg from 'pg'
 import { isServerError, PreparedStatementLost } from '../errors.js'
-import { preparedTextOf, Result, typesOf, type Client, type Protocol } from './pg-private.js'
+import { copyFields, preparedTextOf, Result, typesOf, type Client, type Protocol } from './pg-private.js'
 import { messages } from './messages.js'
 import type { Prepared, PreparedCache } from './prepared-cache.js'
 import type { Statement } from './statement.js'
@@ -110,7 +110,7 @@ export class Batch {
     } else {
       const result = this.#result ?? this.#startResult()
       result.addCommandComplete(message)
-      if (prepared) prepared.fields ??= copy(result.fields)
+      if (prepared) prepared.fields ??= copyFields(result.fields)
       if (this.#parserError) statement.record('error', this.#parserError.error)
       else this.#succeed(statement, result)
     }
@@ -174,7 +174,7 @@ export class Batch {
     const { config } = this.current
     const result = new Result(config?.rowMode, config?.types ?? typesOf(this.#client))
     const remembered = this.#prepared?.[this.#index]?.fields
-    const fields = described ?? (remembered?.length ? copy(remembered) : undefined)
+    const fields = described ?? (remembered?.length ? copyFields(remembered) : undefined)
     try {
       if (fields) result.addFields(fields)
     } catch (error) {
@@ -215,12 +215,3 @@ function isWorthPreparing({ config, encoded, scan, ours, recoverable }: Statemen
 }
 
 function nothing(): void {}
-
-/** Callers own their results, and may change them. */
-function copy(fields: pg.FieldDef[]): pg.FieldDef[] {
-  const Field = fields[0]?.constructor as new (...values: unknown[]) => pg.FieldDef
-  return fields.map(
-    (f) =>
-      new Field(f.name, f.tableID, f.columnID, f.dataTypeID, f.dataTypeSize, f.dataTypeModifier, f.format),
-  )
-}

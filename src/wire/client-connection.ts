@@ -151,6 +151,8 @@ export class ClientConnection implements Connection, ExchangeHost {
       if (!obstacle) return this.#startExchange()
       first.record('error', obstacle.reason)
     }
+    // An interruption may have come while no exchange was under way.
+    this.#canceller.stop()
     const done = this.#done
     this.#done = this.#interrupted = undefined
     this.#statements = []
@@ -172,8 +174,9 @@ export class ClientConnection implements Connection, ExchangeHost {
     // Alone and without values, a caller's statement goes as `pg` sends it: as a simple query.
     const simple = statements.length === 1 && !first.encoded?.length && !isOurControl(first)
     if (!this.batches || simple || !canBatch(first, this.client)) return exchange.sendThroughClient()
-    // A transaction's first statement must not fail on a stale plan. After a BEGIN that went ahead
-    // alone it could not start over, so it goes unprepared.
+    // We promise that a transaction's first statement never fails on a stale prepared copy, and keep that
+    // by sending BEGIN and the statement again. If BEGIN went in an earlier `send`, that cannot be done, so
+    // the first statement then goes unprepared.
     const prepares = this.prepares && (this.#mayStartOver || this.#ranCallersStatement)
     exchange.sendAsBatch(prepares ? (this.#cache ??= new PreparedCache()) : undefined)
   }

@@ -1,4 +1,5 @@
-// Every use of a part of `pg` that its documentation does not promise is in this file.
+// Every use of a part of `pg` that its documentation does not promise is in this file. Other files use
+// only the Submittable interface, and the `Protocol` that this file describes and checks.
 import type { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
 import pg from 'pg'
@@ -220,4 +221,13 @@ export function newestClientOf(pool: pg.Pool): pg.Client | undefined {
 /** Has a pool hand out its idle clients now. It would do so on `process.nextTick`, which a test may have faked. */
 export function serveIdleClients(pool: pg.Pool): void {
   ;(pool as PrivatePool)._pulseQueue?.()
+}
+
+/** Copies the descriptions of a result's columns, since callers own their results and may change them. */
+export function copyFields(fields: pg.FieldDef[]): pg.FieldDef[] {
+  const Field = fields[0]?.constructor as new (...values: unknown[]) => pg.FieldDef
+  return fields.map(
+    (f) =>
+      new Field(f.name, f.tableID, f.columnID, f.dataTypeID, f.dataTypeSize, f.dataTypeModifier, f.format),
+  )
 }

@@ -56,7 +56,7 @@ export class Statement {
   /** `'none'` also after the server skipped it because of an error before it. */
   answer: 'none' | 'result' | 'error' = 'none'
   /** The result or the error. */
-  outcome: unknown
+  reply: unknown
 
   #committed = false
   #aborted: { reason: unknown } | undefined
@@ -113,11 +113,11 @@ export class Statement {
   }
 
   /** A later answer replaces an earlier one, since a statement can still fail at its implicit commit. */
-  record(answer: 'result' | 'error' | 'none', outcome?: unknown): void {
+  record(answer: 'result' | 'error' | 'none', reply?: unknown): void {
     if (this.#committed && answer === 'error') return
     this.#committed = false
     this.answer = answer
-    this.outcome = outcome
+    this.reply = reply
   }
 
   /** Records the result of a statement that the server has committed. No later error replaces it. */
@@ -140,12 +140,12 @@ export class Statement {
     if (!resolve) return
     if (this.#aborted) return this.fail(this.#aborted.reason)
     if (this.answer === 'error') {
-      this.#finish(this.outcome)
-      resolve(rejectWithCallerStack(this.outcome) as never)
+      this.#finish(this.reply)
+      resolve(rejectWithCallerStack(this.reply) as never)
     } else {
-      if (this.event) this.event.rowCount = (this.outcome as pg.QueryResult | undefined)?.rowCount ?? null
+      if (this.event) this.event.rowCount = (this.reply as pg.QueryResult | undefined)?.rowCount ?? null
       this.#finish()
-      resolve(this.outcome as never)
+      resolve(this.reply as never)
     }
   }
 

@@ -20,9 +20,9 @@ export function isInterruption(error: unknown): boolean {
 }
 
 /** Works the status out for a client that does not show it. In doubt, a transaction is open and failed. */
-export function inferStatus(before: Status, { scan, answer, outcome }: Statement): Status {
+export function inferStatus(before: Status, { scan, answer, reply }: Statement): Status {
   // A COMMIT that is refused ends the transaction. One that is interrupted may not have begun.
-  const refused = scan.commands.length === 1 && !isInterruption(outcome)
+  const refused = scan.commands.length === 1 && !isInterruption(reply)
   let status = before
   for (const { control, verb, text } of scan.commands) {
     if (control && verb === 'prepare') {

@@ -176,6 +176,38 @@ test('an upload whose COMMIT gets no answer says so', async (t) => {
   )
 })
 
+test('a writer that is destroyed while its COMMIT is under way leaves no object', async (t) => {
+  const proxy = await startProxy(t, server.config)
+  const db = server.open(t, proxy.config)
+  const fault = proxy.fault({ action: 'stall', when: 'after', sql: 'COMMIT' })
+  await db.run(async () => {
+    const writer = writeLargeObject(db).end('bytes')
+    await fault.fired
+    const closed = once(writer.destroy(), 'close')
+    proxy.resume()
+    await closed
+  })
+  assert.equal(await objects(), 0)
+})
+
+test('a read in an atomic that is aborted does not fail the transaction', async (t) => {
+  const proxy = await startProxy(t, server.config)
+  const db = server.open(t, proxy.config)
+  const oid = await make()
+  await transact(db, async () => {
+    const reader = readLargeObject(db, oid)
+    const controller = new AbortController()
+    const fault = proxy.fault({ action: 'stall', when: 'after', sql: 'loread' })
+    const reading = rejection(db.runAtomic(() => buffer(reader), { signal: controller.signal }))
+    await fault.fired
+    controller.abort()
+    await Promise.all([reading, rejection(finished(reader))])
+    proxy.resume()
+    await insert(db, 1)
+  })
+  assert.deepEqual(await stored(), [1])
+})
+
 test('a sandbox undoes its objects', async (t) => {
   const db = server.open(t)
   const box = await sandbox(db)

@@ -7,7 +7,11 @@ test('under random use it serves as a sorted list would', () => {
   const action = fc.tuple(fc.constantFrom('push', 'push', 'shift', 'remove', 'start', 'finish'), fc.nat(11))
   const property = fc.property(fc.array(action, { maxLength: 300, size: 'max' }), (actions) => {
     const queue = new FairQueue<number>()
-    const all = Array.from({ length: 12 }, () => ({ contender: new Contender(), places: [] as any[], turn: 0 }))
+    const all = Array.from({ length: 12 }, () => ({
+      contender: new Contender(),
+      places: [] as any[],
+      turn: 0,
+    }))
     actions.forEach(([kind, index], step) => {
       const one = all[index]
       if (kind === 'push') {

@@ -198,6 +198,13 @@ test('a session is judged by the waiting sessions of its own group alone', () =>
   assert.deepEqual(misses(), [true, true, false, false])
 })
 
+test("another group's slow sessions do not get a short backlog refused", () => {
+  const pool = new Simulation(10)
+  for (let count = 0; count < 20; count++) pool.policy.noteSession('jobs', 60_000)
+  for (let count = 0; count < 30; count++) pool.ask('web')
+  assert.equal(pool.policy.wouldMiss('web', 5000), false)
+})
+
 test('a million groups leave the heap flat', () => {
   const { policy } = new Simulation(1)
   const session = new Contender()

@@ -181,6 +181,23 @@ test('it is finished from inside a transaction and from an aborted session, but 
   assert.deepEqual([await stored(), await ids(db)], [[1], []])
 })
 
+test("it is finished while the pool and the session's cap are full of statements that wait for its locks", async (t) => {
+  const db = server.open(t, { max: 2 })
+  await db.run(
+    async () => {
+      const prepared = await prepareTransaction(db, 'a', () => insert(db, 1))
+      const blocked = [1, 2, 3].map(() => rejection(insert(db, 1)))
+      assert.deepEqual(await Promise.all([ids(db), ids(db)]), [['a'], ['a']])
+      await prepared.commit()
+      assert.deepEqual(
+        (await Promise.all(blocked)).map(({ code }) => code),
+        Array(3).fill('23505'),
+      )
+    },
+    { maxConcurrency: 2 },
+  )
+})
+
 test('an abort after PREPARE was sent waits for the true answer', async (t) => {
   const proxy = await startProxy(t, server.config)
   const db = server.open(t, proxy.config)

@@ -16,10 +16,10 @@ export interface Part {
 }
 
 /**
- * Sends the reads in one write, on the connection that the first of them holds. Each is then answered, or
+ * Sends the reads in one batch, on the connection that the first of them holds. Each is then answered, or
  * sent again. `done` is told whether the server answered all of them in time.
  */
-export function sendSharedWrite(
+export function sendSharedBatch(
   parts: Part[],
   history: ReadHistory,
   patienceMillis: number,
@@ -51,8 +51,8 @@ export function sendSharedWrite(
     })
     // An error leaves its transaction open. The holder goes last, since the connection goes with it.
     holder.clean(() => {
-      for (let index = 1; index < parts.length; index++) parts[index]!.read.leaveWrite(again[index]!)
-      parts[0]!.read.leaveWrite(again[0]!)
+      for (let index = 1; index < parts.length; index++) parts[index]!.read.leaveBatch(again[index]!)
+      parts[0]!.read.leaveBatch(again[0]!)
     })
   })
 }
@@ -68,18 +68,18 @@ function needsResending(
   if (commit.answer === 'result') return false
   const failed = statements.findLast(({ answer }) => answer === 'error')
   if (lost) {
-    read.statement.record('error', failed?.outcome ?? lost)
+    read.statement.record('error', failed?.reply ?? lost)
     return false
   }
   if (cancelled || failed) read.sharesLeft = 0
   // The server skipped it, or the error was not in its settings or its text.
   if (!failed || failed === commit || failed === statements[0]) return true
 
-  const code = codeOf(failed.outcome)
+  const code = codeOf(failed.reply)
   if (code === REFUSED_WRITE) read.record!.writes = true
   else if (code === CANCELLED && cancelled) history.heldOthersUp(read.record!)
-  else if (!isStale(failed.outcome) && code !== INTERNAL_ERROR) {
-    read.statement.record('error', failed.outcome)
+  else if (!isStale(failed.reply) && code !== INTERNAL_ERROR) {
+    read.statement.record('error', failed.reply)
     return false
   }
   return true
