@@ -11,6 +11,7 @@ import { startPostgres } from '../dev/postgres.js'
 import { compareBuilds } from './builds.js'
 import { fairness } from './fairness.js'
 import type { Sections, Setup } from './harness.js'
+import { largeObjects } from './large-objects.js'
 import { LENGTHS } from './lengths.js'
 import { overload } from './overload.js'
 import { replicas } from './replicas.js'
@@ -28,6 +29,7 @@ const PARTS: Record<string, (setup: Setup) => Promise<Sections>> = {
   overload,
   scale,
   streams,
+  'large-objects': largeObjects,
   replicas,
 }
 const ROOT = fileURLToPath(new URL('..', import.meta.url))
