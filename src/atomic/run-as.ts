@@ -1,5 +1,5 @@
 import { NestedTransaction, NoSessionAvailable, TransactionClosed } from '../errors.js'
-import { checkEagerFunction, checkOptions, identityRules } from '../options.js'
+import { checkEagerFunction, checkOptions, identityRules, isPlainObject } from '../options.js'
 import { Context } from '../session/als-context.js'
 import { changedSettings, overlay, type Identity } from '../session/identity.js'
 import type { Runtime } from '../session/runtime.js'
@@ -12,6 +12,10 @@ export function runAs<T>(runtime: Runtime, given: Identity, fn: () => T): Promis
       throw new TypeError('runAs: the first argument must be an identity, such as { settings, group }')
     }
     checkOptions('runAs', given, identityRules)
+    // An Error that was returned instead of thrown has no keys, and would pass for "change nothing".
+    if (!isPlainObject(given) && !given.settings && given.group === undefined) {
+      throw new TypeError('runAs: the identity must be a plain object, such as { settings, group }')
+    }
     checkEagerFunction('runAs', fn)
     const { context } = runtime
     const scope = context.current

@@ -12,6 +12,9 @@ const MAX_OID = 2 ** 32 - 1
  * it finishes only once the object is committed. If it fails or is destroyed, no object is left.
  */
 export function writeLargeObject(db: Database): Writable & { readonly oid: number | undefined } {
+  // eslint-disable-next-line prefer-rest-params -- The type has no second parameter, but a JavaScript caller may pass one.
+  if (arguments[1] !== undefined)
+    throw new TypeError('writeLargeObject: it takes no options, and always makes a new object')
   return new LargeObjectWriter(runtimeOf('writeLargeObject', db))
 }
 

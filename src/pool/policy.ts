@@ -162,7 +162,7 @@ export class Policy {
       const group = this.#groupNamed(groupName)
       sessions = group?.queue.contenders ?? 0
       if (sessions > 1) mean = group!.times?.mean ?? this.#meanOfOtherGroups(millisLeft)
-      connections = Math.min(group?.share ?? 0, group?.cap ?? 0)
+      if (group) connections = Math.min(group.share, this.#equalShare(group))
     }
     // One waiting session is no backlog, however much it asks for.
     if (mean === undefined) return false
@@ -179,6 +179,11 @@ export class Policy {
     const group = request?.group as Group | undefined
     if (!group || group.held < group.cap) return ''
     return `The group ${JSON.stringify(group.name)} is at its cap of ${group.cap} (maxPerGroup). `
+  }
+
+  /** The connections that the group gets if all groups with a backlog get as many, or those it holds if more. */
+  #equalShare(group: Group): number {
+    return Math.min(group.cap, Math.max(group.held, this.#max / this.#backlogs.size))
   }
 
   /** Other groups' sessions may be far slower, so their times can only ever refuse a long backlog. */
@@ -244,7 +249,7 @@ export class Policy {
     } else {
       this.#backlogs.add(group)
       // Until its share has been seen, it is taken to get an equal one.
-      group.share = Math.min(group.cap, Math.max(group.held, this.#max / this.#backlogs.size))
+      group.share = this.#equalShare(group)
     }
     this.#update(group)
   }

@@ -223,6 +223,7 @@ test('bad input names its cause', async (t) => {
   assert.throws(() => readLargeObject(db, 1, { start: -1 }), /"start"/)
   assert.throws(() => readLargeObject(db, 1, { start: 2, end: 1 }), /"end"/)
   assert.throws(() => readLargeObject(db, 1, { length: 1 } as any), /unknown option "length"/)
+  assert.throws(() => (writeLargeObject as any)(db, { oid: 5 }), /takes no options/)
   assert.throws(() => writeLargeObject({} as any), /createDatabase/)
   await assert.rejects(
     db.run(() => buffer(readLargeObject(db, 1))),

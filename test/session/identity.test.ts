@@ -165,6 +165,7 @@ test('runAs names what is wrong with its arguments, and needs a session like any
   const bad: [any, RegExp][] = [
     [undefined, /must be an identity/],
     [Promise.resolve({}), /promise/],
+    [new Error('returned, not thrown'), /plain object/],
     [{ tenant: 'a' }, /unknown option "tenant"/],
     [{ timeoutMillis: 1 }, /unknown option "timeoutMillis"/],
     [{ group: 7 }, /"group" must be a string/],

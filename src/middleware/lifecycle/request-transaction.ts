@@ -1,4 +1,5 @@
 import createDebug from 'debug'
+import { DeadlineExceeded } from '../../errors.js'
 import { captureContexts, type Captured } from '../../session/als-context.js'
 import { markAsRequestTransaction } from '../../session/runtime.js'
 import { nextTurn, startTimer, type Timer } from '../../timers.js'
@@ -314,7 +315,8 @@ export class RequestTransaction {
   #discardResponse(error: unknown): void {
     this.#state = 'failed'
     this.#response.discard(error, {
-      keepHeaders: this.handler.hasFailed,
+      // A deadline that hits a query makes the handler throw, but it set no header with that error in mind.
+      keepHeaders: this.handler.hasFailed && !(this.handler.error instanceof DeadlineExceeded),
       forget: () => this.#host.forget?.(),
     })
     this.#guardResponse(this.handler.ruleForLateSuccess())

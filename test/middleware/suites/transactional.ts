@@ -285,6 +285,7 @@ export function transactionalSuite(framework: Framework, notes: Notes) {
           transaction: { timeoutMillis: cause === 'a deadline' ? 100 : undefined },
           async handler(x) {
             await doomCommit(db)
+            x.header('X-Inside', 'set')
             if (cause === 'a throw') throw new Error('no')
             if (cause === 'a deadline') await db.query('SELECT pg_sleep(30)')
             x.send('ok')
@@ -298,6 +299,7 @@ export function transactionalSuite(framework: Framework, notes: Notes) {
         const reply = await app.request()
         assert.deepEqual([reply.status, reply.headers.location], [302, '/sorry'])
         assert.deepEqual(scope, ['POST /', false])
+        if (cause !== 'a throw') assert.equal(reply.headers['x-inside'], undefined)
         assert.deepEqual(await stored(), ['audit'])
         assert.equal(app.errors.length, 1)
       })
