@@ -214,17 +214,27 @@ export class Watcher implements Subscriber {
       old: copy(entry.old),
       position: formatPosition(position),
     }
-    return this.#call(`watch ${table}`, this.#listener.handler, change as Change)
+    const report = (error: unknown): void => this.#poller.internals.report(error)
+    return this.#call(`watch ${table}`, this.#listener.handler, change as Change).catch(report)
   }
 
-  #gap(reason: Gap['reason'], tables: string[], position: Position): Promise<void> {
-    const complain = (): never => {
-      throw new ChangesMissed(
-        `watch may have missed changes of ${tables.join(', ')} (${reason}). Give it an onGap that reads them afresh.`,
-      )
+  /** The position stays before the gap until `onGap` has dealt with it. A later one would hide it for good. */
+  async #gap(reason: Gap['reason'], tables: string[], position: Position): Promise<void> {
+    const { internals } = this.#poller
+    const { onGap } = this.#listener
+    if (!onGap) {
+      const missed = `watch may have missed changes of ${tables.join(', ')} (${reason}).`
+      return internals.report(new ChangesMissed(`${missed} Give it an onGap that reads them afresh.`))
     }
-    const gap = { reason, tables, position: formatPosition(position) }
-    return this.#call('watch gap', this.#listener.onGap ?? complain, gap)
+    const outage = new Outage(internals)
+    for (;;) {
+      try {
+        return await this.#call('watch gap', onGap, { reason, tables, position: formatPosition(position) })
+      } catch (error) {
+        await outage.failed(error, this.stopped)
+        if (!this.#active) throw error
+      }
+    }
   }
 
   async #call<Argument>(
@@ -237,10 +247,6 @@ export class Watcher implements Subscriber {
       internals.followCommits()
       return fn(argument)
     }
-    try {
-      await db.run(afterTheWriter, { name })
-    } catch (error) {
-      internals.report(error)
-    }
+    await db.run(afterTheWriter, { name })
   }
 }

@@ -231,6 +231,22 @@ test('a watcher hears that its table is no longer tracked, and goes on when it i
   }
 })
 
+test('an onGap that throws is called again, and no change overtakes it', async (t) => {
+  const table = await trackedTable(server)
+  const after = await positionNow(t, [table])
+  await endLease()
+  const { db, errors } = openCollecting(t, server)
+  const seen: unknown[] = []
+  const onGap = async () => {
+    if (seen.push('gap') === 3) return
+    await server.admin(`INSERT INTO ${table} VALUES (${seen.length}, 0)`)
+    throw new Error('the rebuild failed')
+  }
+  await using _watching = await watch(db, [table], ({ row }) => seen.push(row.id), { after, onGap })
+  await until(() => seen.includes(2))
+  assert.deepEqual([seen, errors.map(String)], [['gap', 'gap', 'gap', 1, 2], ['Error: the rebuild failed']])
+})
+
 test('without onGap, onError is told', async (t) => {
   const table = await trackedTable(server)
   const after = await positionNow(t, [table])

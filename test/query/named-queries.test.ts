@@ -206,3 +206,18 @@ test("PostgreSQL's error names the file and the line, and keeps its class and co
   await assert.rejects(q.twice({ n: 1 }), failsAt('23505', '6:1'))
   await assert.rejects(collect(q.rows({ n: 1 })), failsAt('42703', '10:2'))
 })
+
+test('a name line in capitals among named queries is warned of, but not one of pg_dump', async (t) => {
+  const codes: string[] = []
+  const note = (warning: any) => void codes.push(warning.code)
+  process.on('warning', note)
+  t.after(() => process.off('warning', note))
+  for (const [line, expected] of [
+    ['t; Type: TABLE', []],
+    ['b', ['NAME_IN_CAPITALS']],
+  ]) {
+    await fileOf(t, `-- name: a\nSELECT 1;\n-- Name: ${line}\nDELETE FROM t;`)
+    await new Promise(setImmediate)
+    assert.deepEqual(codes, expected)
+  }
+})

@@ -1,6 +1,7 @@
 import { scan } from '../../scanner/scan.js'
 import { split } from '../../scanner/split.js'
 import { tokenize, type Token } from '../../scanner/tokens.js'
+import { warnOnce } from '../../warnings.js'
 import { decode, placeOf, type Problem } from './decode.js'
 import { labelled, readQuery, type FileQuery } from './file-query.js'
 import { findMarkers, type Marker } from './markers.js'
@@ -87,6 +88,20 @@ function findStrayShape(source: string, from: number, { start }: Marker): Proble
   return undefined
 }
 
+/** A query under `-- Name: b` would run as a part of the query above it. pg_dump's lines go on with `; Type:`. */
+function warnOfCapitals(path: string, source: string, tokens: Token[]): void {
+  const comment = tokens.find(
+    ({ kind, start, end }) =>
+      kind === 'comment' && /^--\s*N(ame|AME)\s*:\s*[^\s;]+\s*$/.test(source.slice(start, end)),
+  )
+  if (!comment) return
+  const { line } = placeOf(source, comment.start)
+  warnOnce(
+    'NAME_IN_CAPITALS',
+    `${path}: the comment on line ${line} starts no query. If it should, write "-- name:".`,
+  )
+}
+
 function readNamed(source: string, markers: Marker[], problems: Problem[]): Map<string, FileQuery> {
   const named = new Map<string, FileQuery>()
   for (const [index, marker] of markers.entries()) {
@@ -118,6 +133,7 @@ export function parseSqlFile(path: string, bytes: Uint8Array): SqlFile {
 
   const problems: Problem[] = []
   const markers = findMarkers(source, tokens)
+  if (markers.length > 0) warnOfCapitals(path, source, tokens)
   const unnamed = split(source.slice(0, markers[0]?.start ?? 0)).spans[0]
   let whole: FileQuery | undefined
   let named: Map<string, FileQuery>
