@@ -175,6 +175,20 @@ for (const place of [0, 1, 2]) {
   })
 }
 
+test('a handler that throws just after a middleware has answered for it commits nothing', async (t) => {
+  const db = server.open(t)
+  const written = deferred()
+  const app = new Hono()
+    .use(session(db), transactional(db))
+    .use((c, next) => Promise.race([next(), written.promise.then(() => c.text('cached'))]))
+    .get('/', async () => {
+      await write(db).then(() => written.resolve())
+      await setImmediate()
+      throw new Error('no')
+    })
+  assert.deepEqual([(await app.request('/')).status, await stored()], [500, []])
+})
+
 test('streamSSE runs in the transaction as the tenant, and commits before the stream closes', async (t) => {
   const db = server.open(t)
   const app = new Hono().use(

@@ -50,6 +50,8 @@ export class HonoTransaction {
         return response
       },
       (error: unknown) => {
+        // The middleware that has answered in its place is no longer there to pass the error on.
+        if (transaction.handler.answerFrom === 'outside' && transaction.isOpen) transaction.fail(error)
         if (!(error instanceof Error)) throw error
         return this.#keep(error)
       },
