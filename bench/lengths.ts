@@ -14,7 +14,7 @@ export interface Length {
   readonly replicaPairs: number
 }
 
-/** `short` keeps the whole benchmark to about eight minutes. `smoke` only shows that each part runs. */
+/** `short` has fewer and shorter rounds. `smoke` only shows that each part runs. */
 export const LENGTHS: Record<string, Length> = {
   full: {
     rounds: 9,
@@ -27,11 +27,11 @@ export const LENGTHS: Record<string, Length> = {
     replicaPairs: 10_000,
   },
   short: {
-    rounds: 5,
-    millis: 150,
-    warmUpMillis: 1800,
+    rounds: 7,
+    millis: 200,
+    warmUpMillis: 3600,
     slowRounds: 3,
-    loadMillis: 2500,
+    loadMillis: 4000,
     fanOuts: [3000, 30_000],
     streamRows: [1e6],
     replicaPairs: 2500,

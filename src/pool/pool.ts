@@ -49,6 +49,8 @@ function refuse(request: ConnectionRequest, error: unknown): void {
 export class Pool implements Lender {
   readonly source: OpenSource
   readonly policy: Policy
+  /** How many requests use a connection that another one holds. */
+  #sharing = 0
   readonly #options: PoolOptions
   /** Never more than `source.max`, so nobody waits inside the source, where we could not order them. */
   readonly #slots = new Queue<ConnectionRequest>()
@@ -60,6 +62,11 @@ export class Pool implements Lender {
     this.source = source
     this.policy = new Policy(source.max, options)
     this.#options = options
+  }
+
+  /** How many requests hold a connection, share one or wait for one. */
+  get demand(): number {
+    return this.#slots.size + this.#sharing + this.policy.waiting
   }
 
   stats(): PoolStats {
@@ -79,23 +86,24 @@ export class Pool implements Lender {
   }
 
   request(request: ConnectionRequest, replacing: boolean): void {
-    let cap: number
-    try {
-      cap = this.policy.capOf(request.groupName)
-    } catch (error) {
-      // It is told on a later tick: failing a session's long queue at once would overflow the stack.
-      return nextTick(() => request.stageInPool === 'new' && refuse(request, error))
-    }
     const slotIsFree = this.#slots.size < this.source.max
-    if (this.policy.arrive(request, cap, slotIsFree, replacing, refuse)) this.#serve(request)
+    if (this.#arrive(request, slotIsFree, replacing)) this.#serve(request)
     // The cap of the request's group may have risen.
     else if (slotIsFree) this.#serveWaiters()
   }
 
-  /** Grants a waiting request the connection that another one holds, unless its group is at its cap. */
+  /**
+   * Grants a new or waiting request the connection that another one holds. If its group is at its cap, it
+   * waits in the queue instead.
+   */
   share(request: ConnectionRequest, connection: Connection): boolean {
-    if (!this.policy.takeToShare(request)) return false
+    const isNew = request.stageInPool === 'new'
+    if (!isNew || request.groupName !== undefined) {
+      if (isNew) this.#arrive(request, false, true)
+      if (request.stageInPool !== 'waiting' || !this.policy.takeToShare(request)) return false
+    }
     request.stageInPool = 'sharing'
+    this.#sharing++
     request.granted(connection)
     return true
   }
@@ -114,6 +122,7 @@ export class Pool implements Lender {
         return this.#freeSlot(request, passesOn ? checkout : undefined)
       }
       case 'sharing':
+        this.#sharing--
         request.stageInPool = 'over'
         meanwhile()
         this.policy.release(request)
@@ -136,6 +145,18 @@ export class Pool implements Lender {
   end(): Promise<void> {
     this.#ended = true
     return this.source.end()
+  }
+
+  #arrive(request: ConnectionRequest, slotIsFree: boolean, replacing: boolean): boolean {
+    let cap: number
+    try {
+      cap = this.policy.capOf(request.groupName)
+    } catch (error) {
+      // It is told on a later tick: failing a session's long queue at once would overflow the stack.
+      nextTick(() => request.stageInPool === 'new' && refuse(request, error))
+      return false
+    }
+    return this.policy.arrive(request, cap, slotIsFree, replacing, refuse)
   }
 
   /** `passed` is a connection that its last holder has just given back. */

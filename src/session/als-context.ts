@@ -93,6 +93,11 @@ export function outside<R>(fn: () => R): R {
   return root.runInAsyncScope(() => new AsyncResource('pg-ambient').runInAsyncScope(fn))
 }
 
+/** A cheaper `outside`, for a function that runs none of the application's code. */
+export function outsideForOwnCode<R>(fn: () => R): R {
+  return root.runInAsyncScope(fn)
+}
+
 /** Captures the value of every Context, and leaves other libraries' async context as the caller has it. */
 export function captureContexts(): Captured {
   const frame = storage.getStore()

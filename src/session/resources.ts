@@ -7,7 +7,7 @@ import type { Lender } from '../pool/request.js'
 import type { OpenSource, Source } from '../pool/source.js'
 import { Queue, type Place } from '../queue.js'
 import { nextTurn, startDeadline, type Timer } from '../timers.js'
-import { outside } from './als-context.js'
+import { outside, outsideForOwnCode } from './als-context.js'
 import { resolveOptions, type DatabaseOptions, type ResolvedOptions } from './database-options.js'
 import { WaitClock } from './wait-clock.js'
 
@@ -60,7 +60,12 @@ export class Resources {
   /** Opens a pool that `end` closes. */
   openPool(source: Source | undefined, connectTimeoutMillis: number): Pool {
     const { maxWaiting, maxPerGroup, prepare } = this.options
-    const options = { maxWaiting, maxPerGroup, prepare, outside }
+    const options = {
+      maxWaiting,
+      maxPerGroup,
+      prepare,
+      outside: typeof source === 'function' ? outside : outsideForOwnCode,
+    }
     const pool = new Pool(this.openSource(source, connectTimeoutMillis), options)
     this.#pools.push(pool)
     return pool

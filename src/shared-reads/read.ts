@@ -18,7 +18,7 @@ const READ_ONLY = { readOnly: true }
 
 /** A lone SELECT. If it gets a connection it takes waiting reads along, and while it waits it may be taken along. */
 export class Read extends LoneStatement {
-  /** Its place among the reads that wait for the pool. */
+  /** Its place among the reads that gather, or that wait for the pool. */
   place: Place<Read> | undefined
   /** Set while it is part of a shared batch. */
   record: ReadRecord | undefined
@@ -26,6 +26,8 @@ export class Read extends LoneStatement {
   sharesLeft = 2
   /** Whether it has waited its turn once already. */
   sentBefore = false
+  /** Whether the pool is to let it wait even at `maxWaiting`. */
+  replacing = false
   readonly #lender: ReadLender
 
   constructor(scope: OuterScope, statement: Statement, lender: ReadLender) {

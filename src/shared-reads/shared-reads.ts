@@ -2,10 +2,12 @@ import type { Policy } from '../pool/policy.js'
 import type { Pool } from '../pool/pool.js'
 import type { ConnectionRequest } from '../pool/request.js'
 import { Queue } from '../queue.js'
+import { outsideForOwnCode } from '../session/als-context.js'
 import type { Lease } from '../session/lease.js'
 import type { Runtime } from '../session/runtime.js'
-import { now } from '../timers.js'
+import { nextTurn, now } from '../timers.js'
 import { BATCH_SIZE, canBatch } from '../wire/batch.js'
+import type { Connection } from '../wire/connection.js'
 import type { Statement } from '../wire/statement.js'
 import { QUICK_MILLIS, ReadHistory } from './read-history.js'
 import { Read, type ReadLender } from './read.js'
@@ -20,6 +22,9 @@ const LEAST_PATIENCE_MILLIS = 25
 const SMOOTHING = 16
 /** A read is four statements at the most: BEGIN, its settings, itself and COMMIT. */
 const STATEMENTS_PER_READ = 4
+
+/** With this many batches under way, the server works on one while Node works on another. */
+const BATCHES_AT_ONCE = 2
 
 /** Turns the option `shareReads` on. */
 export function shareReads(runtime: Runtime): void {
@@ -38,14 +43,21 @@ function isPlainSelect(statement: Statement): boolean {
 }
 
 /**
- * Stands in front of the pool for lone reads. Each waits in the pool's queue like any other request, so the
- * pool's policy decides who gets the next connection. A read that gets one takes the oldest waiting reads along.
+ * Stands in front of the pool for lone reads. A read that gets a connection takes the oldest waiting reads along.
+ *
+ * Reads wait in the pool's queue like any other request, so the pool's policy decides who gets the next
+ * connection. Sharing leaves connections free, though, and reads that each took one would undo it. So while
+ * there are more requests than connections, new reads first gather until the event loop's turn ends.
  */
 class SharedReads implements ReadLender {
   readonly history: ReadHistory
   readonly policy: Policy
   readonly #pool: Pool
+  /** Reads that the pool has not been told of yet. */
+  readonly #gathering = new Queue<Read>()
+  /** Reads that wait in the pool's queue. */
   readonly #waiting = new Queue<Read>()
+  #sendIsDue = false
   #usualMillis = 0
 
   constructor(pool: Pool, history: ReadHistory) {
@@ -55,14 +67,22 @@ class SharedReads implements ReadLender {
   }
 
   request(request: ConnectionRequest, replacing: boolean): void {
-    const read = (request as Lease).holder as Read
-    read.lease = request as Lease
-    this.#pool.request(request, replacing || read.sentBefore)
-    if (request.stageInPool === 'waiting' && read.sharesLeft > 0) read.place = this.#waiting.push(read)
+    const lease = request as Lease
+    const read = lease.holder as Read
+    read.lease = lease
+    read.replacing = replacing || read.sentBefore
+    const { max } = this.#pool.source
+    const { demand } = this.#pool
+    // It never gathers ahead of the pool's waiters, nor on a pool where it would not have had to wait.
+    const gathers = this.policy.waiting === 0 && demand + this.#gathering.size >= max && read.sharesLeft > 0
+    if (!gathers || !this.history.shareable(read.statement.text, lease.since)) return this.#ask(read)
+    read.place = this.#gathering.push(read)
+    this.#sendAfterTurn()
   }
 
   giveBack(request: ConnectionRequest, meanwhile: () => void): void {
-    this.#waiting.remove(((request as Lease).holder as Read).place)
+    const { place } = (request as Lease).holder as Read
+    ;(request.stageInPool === 'new' ? this.#gathering : this.#waiting).remove(place)
     this.#pool.giveBack(request, meanwhile)
   }
 
@@ -72,28 +92,24 @@ class SharedReads implements ReadLender {
 
   sendTogether(first: Read, { connection, grantedAt }: Lease): boolean {
     this.#waiting.remove(first.place)
-    if (this.#waiting.size === 0 || first.sharesLeft === 0 || !connection.batches) return false
+    const others = this.#waiting.size + this.#gathering.size
+    if (others === 0 || first.sharesLeft === 0 || !connection.batches) return false
     const record = this.history.shareable(first.statement.text, grantedAt)
     if (!record) return false
 
+    const { demand } = this.#pool
+    const atOnce = Math.min(BATCHES_AT_ONCE, this.#pool.source.max)
+    const most = Math.ceil((demand + this.#gathering.size) / atOnce)
     const parts: Part[] = [{ read: first, statements: first.transaction() }]
     let statements = parts[0]!.statements.length
     let millis = record.millis
-    for (let looks = Math.min(this.#waiting.size, BATCH_SIZE); looks > 0; looks--) {
+    for (let looks = Math.min(others, BATCH_SIZE); looks > 0 && parts.length < most; looks--) {
       if (statements + STATEMENTS_PER_READ > BATCH_SIZE || millis > 2 * QUICK_MILLIS) break
-      const read = this.#waiting.shift()
-      if (read?.lease!.stageInPool !== 'waiting') continue
-      read.record = this.history.shareable(read.statement.text, grantedAt)
-      if (!read.record) continue
-      if (this.#pool.share(read.lease, connection)) {
-        parts.push({ read, statements: read.transaction() })
-        statements += parts.at(-1)!.statements.length
-        millis += read.record.millis
-      } else {
-        // Its group is at its cap for now.
-        read.record = undefined
-        read.place = this.#waiting.push(read)
-      }
+      const read = this.#waiting.shift() ?? this.#gathering.shift()
+      if (!read || !this.#takeAlong(read, connection, grantedAt)) continue
+      parts.push({ read, statements: read.transaction() })
+      statements += parts.at(-1)!.statements.length
+      millis += read.record!.millis
     }
     if (parts.length === 1) return false
 
@@ -103,6 +119,49 @@ class SharedReads implements ReadLender {
     sendSharedBatch(parts, this.history, patience, (inTime) => {
       if (inTime) this.#usualMillis += (now() - grantedAt - this.#usualMillis) / SMOOTHING
     })
+    this.#askForGathered()
     return true
+  }
+
+  #takeAlong(read: Read, connection: Connection, time: number): boolean {
+    const lease = read.lease!
+    if (lease.stageInPool !== 'new' && lease.stageInPool !== 'waiting') return false
+    read.record = this.history.shareable(read.statement.text, time)
+    if (!read.record) {
+      if (lease.stageInPool === 'new') this.#ask(read)
+      return false
+    }
+    if (this.#pool.share(lease, connection)) return true
+    // Its group is at its cap for now.
+    read.record = undefined
+    if (lease.stageInPool === 'waiting') read.place = this.#waiting.push(read)
+    return false
+  }
+
+  #ask(read: Read): void {
+    const lease = read.lease!
+    this.#pool.request(lease, read.replacing)
+    if (lease.stageInPool === 'waiting' && read.sharesLeft > 0) read.place = this.#waiting.push(read)
+  }
+
+  /** Has the gathered reads ask the pool, until one of them is served. That one takes the others along. */
+  #askForGathered(): void {
+    for (let read; (read = this.#gathering.shift());) {
+      this.#ask(read)
+      if (read.lease!.stageInPool === 'connecting') break
+    }
+    // Its connection may be slow to come, and the others do not wait for that.
+    if (this.#gathering.size > 0) this.#sendAfterTurn()
+  }
+
+  #sendAfterTurn(): void {
+    if (this.#sendIsDue) return
+    this.#sendIsDue = true
+    outsideForOwnCode(() =>
+      nextTurn(() => {
+        this.#sendIsDue = false
+        this.#askForGathered()
+      }),
+    )
   }
 }

@@ -74,7 +74,6 @@ export class ClientConnection implements Connection, ExchangeHost {
       ?.prependListener('readyForQuery', ({ status }: { status: string }) => (this.status = statusOf(status)))
       .prependListener('errorMessage', () => this.#exchange?.errorReported())
       .on('bindComplete', () => this.#exchange?.bindCompleted())
-      .on('commandComplete', () => this.#exchange?.commandCompleted())
   }
 
   get lastText(): string {

@@ -55,6 +55,7 @@ export class Exchange {
   #batch: Batch | undefined
   #serverReportedError = false
   #commandsCompleted = 0
+  #onCommandComplete: (() => void) | undefined
 
   constructor(host: ExchangeHost, statements: Statement[]) {
     this.#host = host
@@ -82,23 +83,13 @@ export class Exchange {
 
   /** Sends the only statement as `pg` would. */
   sendThroughClient(): void {
+    this.#protocol?.on('commandComplete', (this.#onCommandComplete = (): void => this.#commandCompleted()))
     sendSingle(this.#host.client, this.current, (error) => this.#clientFinished(error))
   }
 
   /** The server's BindComplete message has come. */
   bindCompleted(): void {
     if (this.#batch) this.#batch.bound++
-  }
-
-  /** The server's CommandComplete message has come, and `pg` has read it. */
-  commandCompleted(): void {
-    if (this.#batch) return
-    const statement = this.current
-    if (++this.#commandsCompleted !== statement.scan.commands.length || !this.#isCommitted(statement)) return
-    const result = statement.streamer ? {} : resultOf(activeQueryOf(this.#host.client))
-    if (!result) return
-    statement.recordCommitted(result)
-    if (statement.streamer) statement.streamer.committed = true
   }
 
   /** The server's ErrorResponse message has come, and `pg` is about to read it. */
@@ -115,6 +106,16 @@ export class Exchange {
     if (this.#state === 'over') return
     this.#fail(reason)
     this.#end()
+  }
+
+  /** The server's CommandComplete message has come, and `pg` has read it. */
+  #commandCompleted(): void {
+    const statement = this.current
+    if (++this.#commandsCompleted !== statement.scan.commands.length || !this.#isCommitted(statement)) return
+    const result = statement.streamer ? {} : resultOf(activeQueryOf(this.#host.client))
+    if (!result) return
+    statement.recordCommitted(result)
+    if (statement.streamer) statement.streamer.committed = true
   }
 
   /** `pg` is done with the statements. After an error the server may still be answering. */
@@ -137,6 +138,7 @@ export class Exchange {
   #end(): void {
     if (this.#state === 'over') return
     this.#state = 'over'
+    if (this.#onCommandComplete) this.#protocol!.off('commandComplete', this.#onCommandComplete)
     if (this.failure) this.current.mayHaveRun = this.#leavesDoubt(this.failure.error)
     this.#host.exchangeEnded(this)
   }

@@ -242,6 +242,23 @@ test("shared reads count toward the session's cap, the group's cap, stats and th
   assert.equal(widest(), 3)
 })
 
+test('reads go alone while there are connections for all, and together once there are not', async (t) => {
+  const proxy = await startProxy(t, server.pooledConfig)
+  const db = server.open(t, { ...proxy.config, max: 3, send: 'batch' }, { shareReads: true, maxPerGroup: 2 })
+  const caller = async (_: unknown, index: number) => {
+    const group = index % 4 === 0 ? `group ${index % 8}` : undefined
+    for (let n = 1; n <= 6; n++)
+      assert.deepEqual(await db.run(() => db.one(ECHO, [n]), { group }), { n: 60 / n })
+  }
+  await Promise.all(Array.from({ length: 2 }, caller))
+  assert.ok(!proxy.statements.includes('BEGIN READ ONLY'))
+  await until(async () => {
+    proxy.reset()
+    await Promise.all(Array.from({ length: 24 }, caller))
+    return proxy.flights.length < (24 * 6) / 2
+  })
+})
+
 test("in a sandbox nothing is shared, and reads see the sandbox's rows", async (t) => {
   const { db, proxy, read, learn } = await setUp(t)
   const count = 'SELECT count(*)::int + $1 AS n FROM numbers'
