@@ -1,7 +1,7 @@
 import type { Session } from '../../types.js'
 
 /** One request and its response, as the lifecycle sees them on any kind of server. */
-export interface Exchange {
+export interface HttpExchange {
   /** The object that stands for the request. Its scope is kept under it. */
   readonly request: object
   /** The method and path, without the query string, which may hold secrets. */

@@ -1,7 +1,7 @@
 import { captureContexts, type Captured } from '../../session/als-context.js'
 import { startTimer, type Timer } from '../../timers.js'
 import type { Database } from '../../types.js'
-import type { Exchange } from './exchange.js'
+import type { HttpExchange } from './exchange.js'
 import type { RequestSessionOptions } from './options.js'
 import { changesSettings, type Continuation } from './request-identity.js'
 import { scopeOf, type Track } from './steps.js'
@@ -15,7 +15,7 @@ const ABANDONED_AFTER_MILLIS = 60_000
  */
 export function runRequestSession(
   db: Database,
-  exchange: Exchange,
+  exchange: HttpExchange,
   options: RequestSessionOptions,
   rest: Continuation,
 ): void {
@@ -25,7 +25,7 @@ export function runRequestSession(
 
 function openSession(
   db: Database,
-  exchange: Exchange,
+  exchange: HttpExchange,
   track: Track,
   { cancelOnDisconnect, serverTiming, settings, ...options }: RequestSessionOptions,
   rest: Continuation,
@@ -79,7 +79,7 @@ function openSession(
 
 /** Fulfils when the request is over: its response has been ended, or nobody is left to end it. */
 function untilOver(
-  exchange: Exchange,
+  exchange: HttpExchange,
   disconnect: AbortController | undefined,
   hasDeadline: boolean,
 ): Promise<void> {

@@ -5,7 +5,7 @@ import { markAsRequestTransaction } from '../../session/runtime.js'
 import { nextTurn, startTimer, type Timer } from '../../timers.js'
 import type { Database } from '../../types.js'
 import { isSuccess, toError } from './errors.js'
-import type { AdmitsSuccess, Exchange, HeldResponse } from './exchange.js'
+import type { AdmitsSuccess, HttpExchange, HeldResponse } from './exchange.js'
 import { Handler } from './handler.js'
 import type { RequestTransactionOptions } from './options.js'
 import { scopeOf, Track } from './steps.js'
@@ -45,7 +45,7 @@ export interface TransactionHost {
 export class RequestTransaction {
   readonly handler = new Handler()
   readonly #db: Database
-  readonly #exchange: Exchange
+  readonly #exchange: HttpExchange
   readonly #host: TransactionHost
   readonly #commitIf: (status: number) => boolean
   readonly #response: HeldResponse
@@ -67,7 +67,7 @@ export class RequestTransaction {
   /** Runs `host.handle` in a transaction of the request's session. */
   static run(
     db: Database,
-    exchange: Exchange,
+    exchange: HttpExchange,
     { commitIf = isSuccess, ...options }: RequestTransactionOptions,
     host: TransactionHost,
   ): void {
@@ -86,7 +86,7 @@ export class RequestTransaction {
 
   private constructor(
     db: Database,
-    exchange: Exchange,
+    exchange: HttpExchange,
     host: TransactionHost,
     commitIf: (status: number) => boolean,
     outerTrack: Track,

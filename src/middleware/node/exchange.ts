@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { capture, type Captured } from '../../session/als-context.js'
 import type { Session } from '../../types.js'
-import type { AnswerListener, Exchange, HeldResponse } from '../lifecycle/exchange.js'
+import type { AnswerListener, HttpExchange, HeldResponse } from '../lifecycle/exchange.js'
 import { serverTimingOf } from '../lifecycle/server-timing.js'
 import { findScope } from '../lifecycle/steps.js'
 import { closeReason, isClosed, onClose } from './connection.js'
@@ -20,7 +20,7 @@ export function nodeExchange(req: IncomingMessage, res: ServerResponse): NodeExc
 }
 
 /** A request and its response on Node's own HTTP server, as Express, Koa and Fastify have them. */
-export class NodeExchange implements Exchange {
+export class NodeExchange implements HttpExchange {
   readonly request: IncomingMessage & { originalUrl?: string; upgrade?: boolean }
   readonly #res: ServerResponse
   readonly #closeListeners: (() => void)[] = []

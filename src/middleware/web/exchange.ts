@@ -1,6 +1,6 @@
 import { IncomingMessage, ServerResponse } from 'node:http'
 import type { Session } from '../../types.js'
-import type { Exchange, HeldResponse } from '../lifecycle/exchange.js'
+import type { HttpExchange, HeldResponse } from '../lifecycle/exchange.js'
 import { serverTimingOf } from '../lifecycle/server-timing.js'
 import { breakOff, onClose } from '../node/connection.js'
 
@@ -31,7 +31,7 @@ export class HeldWebResponse implements HeldResponse {
 }
 
 /** A `Request` and the `Response` that is returned for it, as fetch handlers and Hono have them. */
-export class WebExchange implements Exchange {
+export class WebExchange implements HttpExchange {
   /** The scope is kept under the exchange, because a caller may pass one `Request` to a handler many times. */
   readonly request: object = this
   readonly webRequest: Request
