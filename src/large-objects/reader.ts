@@ -47,16 +47,12 @@ export class LargeObjectReader extends Readable {
 
   async #readChunk(): Promise<void> {
     const wanted = Math.min(this.#bytesLeft, CHUNK_BYTES)
-    const hex = await this.#transfer.step(async () => {
+    const chunk = await this.#transfer.step(async () => {
       if (this.#descriptor === undefined) await this.#open()
       if (this.#wasUndone())
         throw new TransactionClosed('The atomic that this large object was opened in was rolled back.')
-      return this.#transfer.call(`pg_catalog.encode(pg_catalog.loread($1, $2), 'hex')`, [
-        this.#descriptor,
-        wanted,
-      ])
+      return this.#transfer.read(this.#descriptor!, wanted)
     })
-    const chunk = Buffer.from(hex, 'hex')
     this.#bytesLeft -= chunk.length
     const last = chunk.length < wanted || this.#bytesLeft === 0
     if (last) await this.#close()

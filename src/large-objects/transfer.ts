@@ -8,6 +8,7 @@ import { capture } from '../session/als-context.js'
 import { watchLimits } from '../session/deadline.js'
 import type { Runtime } from '../session/runtime.js'
 import { Statement } from '../wire/statement.js'
+import { copyBytes } from './copy-bytes.js'
 
 /** The most bytes that one statement carries. */
 export const CHUNK_BYTES = 256 * 1024
@@ -23,6 +24,7 @@ export class Transfer {
   readonly #runtime: Runtime
   readonly #stream: Readable | Writable
   #client: BorrowedClient | undefined
+  #isOrdinary = (): boolean => false
   #stopWatching: (() => void) | undefined
   /** Settles when the step that is under way has ended. It never rejects. */
   #idle: Promise<unknown> = Promise.resolve()
@@ -44,8 +46,9 @@ export class Transfer {
 
   async open(): Promise<void> {
     const scope = this.inOwnScope(() => this.#runtime.context.current)
-    const { client } = await this.inOwnScope(() => withClient(this.#runtime, (lent) => lent))
+    const { client, isOrdinary } = await this.inOwnScope(() => withClient(this.#runtime, (lent) => lent))
     this.#client = client
+    this.#isOrdinary = isOrdinary
     // A stream that waits for its other end would not otherwise hear of an abort or a lost connection.
     const destroy = (reason: unknown): void => void this.#stream.destroy(reason as Error)
     this.#stopWatching = watchLimits('stream', { signal: scope?.session.signal }, destroy)
@@ -55,13 +58,20 @@ export class Transfer {
 
   /** Gives the one value that a function of the server returns, as text, which no type parser changes. */
   async call(expression: string, values: unknown[]): Promise<string> {
-    // Only `pg`'s JavaScript client, which has a process id, is known to send a Buffer unharmed.
+    // Only `pg`'s ordinary client is known to send a Buffer unharmed.
     const asText = (value: unknown): unknown =>
       Buffer.isBuffer(value) ? `\\x${value.toString('hex')}` : value
-    const sent = this.#client!.processID === undefined ? values.map(asText) : values
+    const sent = this.#isOrdinary() ? values : values.map(asText)
     const statement = new Statement(`SELECT ${expression}::text AS value`, sent)
     const { rows } = (await this.#client!.send(statement)) as { rows: { value: string }[] }
     return rows[0]!.value
+  }
+
+  /** Gives the descriptor's next bytes. Fewer than `wanted` mean that the object ends there. */
+  async read(descriptor: string, wanted: number): Promise<Buffer> {
+    if (this.#isOrdinary()) return copyBytes(this.#client!, Number(descriptor), wanted)
+    const hex = await this.call(`pg_catalog.encode(pg_catalog.loread($1, $2), 'hex')`, [descriptor, wanted])
+    return Buffer.from(hex, 'hex')
   }
 
   /** Commits the stream's own transaction, if it has one. From here on only the true outcome ends the stream. */

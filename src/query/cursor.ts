@@ -44,7 +44,7 @@ function rowsOf<Row>(answer: pg.QueryResult | pg.QueryResult[], commands: number
  * portal, because those let other statements use the connection in between.
  */
 async function* batches<Row>(open: Open, statement: Statement, size: number): AsyncGenerator<Row[], void> {
-  const { client, inTransaction } = await open()
+  const { client, inTransaction, isOrdinary } = await open()
   const name = `pg_ambient_cursor_${++lastId}`
   const { rowMode, types } = statement.config ?? {}
   let state: 'unopened' | 'open' | 'failed' = 'unopened'
@@ -78,7 +78,7 @@ async function* batches<Row>(open: Open, statement: Statement, size: number): As
     )
     state = 'open'
     // A custom connection may answer two commands with one result.
-    const counts = client.processID === undefined ? [size] : fetchCounts(size)
+    const counts = isOrdinary() ? fetchCounts(size) : [size]
     const text = counts.map((count) => `FETCH ${count} FROM ${name}`).join('; ')
     const fetch = (): Promise<pg.QueryResult> => run({ text, rowMode, types })
     for (let fetched = 1, more = true; more; fetched++) {

@@ -9,6 +9,8 @@ import type { OuterScope } from '../session/scope.js'
 export interface Lent {
   readonly client: BorrowedClient
   readonly inTransaction: boolean
+  /** Whether it is `pg`'s ordinary JavaScript client. In a transaction that is known once a statement has run. */
+  readonly isOrdinary: () => boolean
 }
 
 /**
@@ -17,11 +19,20 @@ export interface Lent {
  */
 export function withClient<T>(runtime: Runtime, use: (lent: Lent) => T): Promise<T> {
   return runtime.inScope(async (scope) => {
-    if (scope instanceof Block)
-      return use({ client: new TransactionBorrowing(scope, 'ours').client, inTransaction: true })
-    const borrowing = new SessionBorrowing(scope as OuterScope, 'ours').start()
-    // A session made just for this call has nothing more to do, so a leak is watched for from the start.
-    if (!runtime.context.current) scope.session.end()
-    return use({ client: await borrowing, inTransaction: false })
+    const inTransaction = scope instanceof Block
+    const borrowing = inTransaction
+      ? new TransactionBorrowing(scope, 'ours')
+      : new SessionBorrowing(scope as OuterScope, 'ours')
+    if (borrowing instanceof SessionBorrowing) {
+      const granted = borrowing.start()
+      // A session made just for this call has nothing more to do, so a leak is watched for from the start.
+      if (!runtime.context.current) scope.session.end()
+      await granted
+    }
+    return use({
+      client: borrowing.client,
+      inTransaction,
+      isOrdinary: () => borrowing.connection?.batches ?? false,
+    })
   })
 }

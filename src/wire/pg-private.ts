@@ -13,6 +13,7 @@ export interface Protocol extends EventEmitter {
   readonly parsedStatements: Record<string, string | undefined>
   connect(portOrPath: number | string, host?: string): void
   requestSsl(): void
+  query(text: string): void
   parse(message: { name: string; text: string }): void
   describe(message: { type: 'S' }): void
   sync(): void

@@ -201,8 +201,9 @@ test('a read in an atomic that is aborted does not fail the transaction', async 
     const reading = rejection(db.runAtomic(() => buffer(reader), { signal: controller.signal }))
     await fault.fired
     controller.abort()
-    await Promise.all([reading, rejection(finished(reader))])
+    await reading
     proxy.resume()
+    await rejection(finished(reader))
     await insert(db, 1)
   })
   assert.deepEqual(await stored(), [1])
