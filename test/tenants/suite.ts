@@ -71,8 +71,8 @@ async function runChain(
   }))
   const statuses = new Map<Visit, number>()
   const agent = new http.Agent({ keepAlive: true })
-  async function client() {
-    for (let next; (next = planned.shift());) {
+  async function client(queue = planned) {
+    for (let next; (next = queue.shift());) {
       const { visit, type, body } = next
       visits.set(visit.id, visit)
       if (visit.fault) ledger.counts.upset++
@@ -84,7 +84,11 @@ async function runChain(
       if (!visit.fault && statuses.get(visit) !== 201) ledger.wrong.push(`request ${visit.id} got ${status}`)
     }
   }
-  await Promise.all(Array.from({ length: CLIENTS }, client))
+  // The library meets an app at its first request. Only here do contexts of an earlier app exist before that.
+  const [first] = planned
+  Object.assign(first.visit, { logsIn: false, fault: undefined })
+  await client([planned.shift()])
+  await Promise.all(Array.from({ length: CLIENTS }, () => client()))
   await Promise.all(handlers)
   agent.destroy()
   await stopServer()

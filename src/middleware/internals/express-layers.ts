@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http'
 import { types } from 'node:util'
 import { toError } from '../lifecycle/errors.js'
 import type { RequestTransaction } from '../lifecycle/request-transaction.js'
-import { findScope, type RequestScope, type Track } from '../lifecycle/steps.js'
+import { beforeScope, findScope, type RequestScope, type Track } from '../lifecycle/steps.js'
 import { observe, warnOfMissingPart } from './private-parts.js'
 
 /*
@@ -98,7 +98,8 @@ function guardStack(owner: Stacked | undefined): void {
 function guardParam(callback: Handle): Handle {
   const asStep: Handle = (req, ...rest) => {
     const track = findScope(req as object)?.currentTrack()
-    return track ? track.step(() => callback(req, ...rest)) : callback(req, ...rest)
+    const call = (): unknown => callback(req, ...rest)
+    return track ? track.step(call) : beforeScope(req as object, call)
   }
   guarded.add(asStep)
   return asStep
@@ -119,8 +120,9 @@ function shadow(layer: Layer, method: string, isForErrors: boolean, dropsPromise
     const original = (own ?? (Object.getPrototypeOf(layer) as Layer)[method]) as Handle
     const req = args.at(-3) as IncomingMessage
     const scope = findScope(req)
+    if (!scope) return beforeScope(req, () => original.apply(layer, args))
     // An error handler takes four arguments. Express passes over a layer of the wrong kind.
-    if (!scope || isForErrors !== layer.handle.length > 3) return original.apply(layer, args)
+    if (isForErrors !== layer.handle.length > 3) return original.apply(layer, args)
 
     const track = trackFor(scope, args.at(-1) as Next, isForErrors)
     const transactions = transactionsOf.get(req)

@@ -1,6 +1,7 @@
 import { types } from 'node:util'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isStreamed } from '../lifecycle/body-stream.js'
+import { beforeScope } from '../lifecycle/steps.js'
 import { nodeExchange } from '../node/exchange.js'
 import { hooksOf, placeOf } from './fastify-hook-order.js'
 import { states, type RequestState } from './fastify-request.js'
@@ -89,7 +90,7 @@ function hookAsStep(hook: Hook, kind: Kind, place: number): Hook {
   const makesAnswer = kind === 'onSend' || kind === 'preSerialization'
   return (request, ...rest) => {
     const state = states.get(request)
-    if (!state) return hook(request, ...rest)
+    if (!state) return beforeScope(request, () => hook(request, ...rest))
     const trackNow = (): RequestState['track'] =>
       makesAnswer || kind === 'preHandler' ? state.track : state.scope.root
     const done = rest.pop() as Done

@@ -1,6 +1,6 @@
 import type { Context, Next } from 'hono'
 import type { Database } from '../../types.js'
-import { findScope, type RequestScope, type Track } from '../lifecycle/steps.js'
+import { beforeScope, findScope, type RequestScope, type Track } from '../lifecycle/steps.js'
 import type { WebExchange } from '../web/exchange.js'
 import { withDefaultAnswer } from './hono-context.js'
 import type { HonoTransaction } from './hono-transaction.js'
@@ -8,8 +8,7 @@ import { warnOfMissingPart } from './private-parts.js'
 
 /*
  * Makes each handler of a Hono app a step of its request. The router keeps each handler in a pair with its route,
- * and Hono reads the pair only when the handler's turn comes, so the handler is replaced in place. A request that
- * has passed none of the library's middleware goes through untouched.
+ * and Hono reads the pair only when the handler's turn comes, so the handler is replaced in place.
  */
 
 type Handler = (c: Context, next: Next) => unknown
@@ -51,7 +50,7 @@ function asStep(handler: Handler): Handler {
   return (c, next) => {
     const request = honoRequests.get(c)
     const scope = request && findScope(request.exchange.request)
-    if (!scope) return handler(c, next)
+    if (!scope) return beforeScope(c, () => handler(c, next))
     const track = scope.callerStep?.track ?? scope.innermost
     const open = request.transactions.get(track)
     // Hono calls its error handler, and the one for "not found", in the context in which `next` was called.

@@ -1,5 +1,5 @@
 import type { Context } from 'koa'
-import { findScope } from '../lifecycle/steps.js'
+import { beforeScope, findScope } from '../lifecycle/steps.js'
 import { observe, warnOfMissingPart } from './private-parts.js'
 
 /*
@@ -37,8 +37,11 @@ function asStep(middleware: Middleware): Middleware {
   const step = new Proxy(middleware, {
     apply(target, self, args: Parameters<Middleware>): unknown {
       // All that comes after `transactional` lies inside it, so a middleware is always on the innermost track.
-      const track = findScope(args[0]?.req)?.innermost
-      return track ? track.step(() => target.apply(self, args)) : target.apply(self, args)
+      const request: object | undefined = args[0]?.req
+      const call = (): unknown => target.apply(self, args)
+      if (!request) return call()
+      const track = findScope(request)?.innermost
+      return track ? track.step(call) : beforeScope(request, call)
     },
   })
   guarded.add(step)

@@ -131,3 +131,17 @@ export function scopeOf(db: Database, request: object): RequestScope {
   scopes.set(request, scope)
   return scope
 }
+
+/** The context that each request was first seen in. */
+const arrivals = new WeakMap<object, { readonly step: Step | undefined; readonly inScope: Captured }>()
+
+/**
+ * Runs middleware that comes ahead of the library's own, such as a session store. Its request has no scope
+ * yet. If it is called in another request's, it runs in the context that its own request arrived in.
+ */
+export function beforeScope<R>(request: object, fn: () => R): R {
+  const step = currentStep.current
+  const arrival = arrivals.get(request)
+  if (!arrival) arrivals.set(request, { step, inScope: captureContexts() })
+  return arrival && step && step !== arrival.step ? arrival.inScope(fn) : fn()
+}

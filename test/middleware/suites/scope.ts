@@ -23,6 +23,29 @@ export function scopeSuite(framework: Framework, notes: Notes) {
   }
 
   describe(`a request's scope on ${name}`, () => {
+    test(
+      "middleware ahead of the session does not run in another request's scope",
+      { skip: inChain.skip || (/Nest/.test(name) && 'its session comes ahead of all middleware') },
+      async (t) => {
+        const db = server.open(t)
+        const client = callbackClient(t, server)
+        const seen: unknown[] = []
+        // The client's socket is opened by tenant A's handler, and then carries tenant B's request.
+        const carrier: Connect = (req, res, next) =>
+          req.headers.tenant === 'A' ? next() : client.middleware(req, res, next)
+        const note: Connect = (_req, _res, next) => (seen.push(db.session?.identity), next())
+        const handler = async (x) => {
+          await new Promise<void>(client.call)
+          x.send(await tenantOf(db))
+        }
+        assert.deepEqual(await answers(t, { db, first: [carrier, note], session: byHeader }, handler), [
+          'A',
+          'B',
+        ])
+        assert.deepEqual(seen, [undefined, undefined])
+      },
+    )
+
     for (const kind of ["another request's context", 'a lost context']) {
       const carrier = (t) => (kind === 'a lost context' ? losesContext : callbackClient(t, server).middleware)
 
