@@ -10,6 +10,7 @@ const SUITES = [
   'test/borrow/borrow.test.ts',
   'test/session/settings.test.ts',
   'test/session/cancellation.test.ts',
+  'test/session/lock-cycles.test.ts',
   'test/tenants',
   'test/live',
   'test/model',

@@ -30,11 +30,12 @@ class Locks {
     this.#backends = new Map(backends.map((backend) => [backend.pid, backend]))
   }
 
-  /** A pooler or a custom connection hides the process id. Then the text of the last statement has to tell. */
+  /** A pooler or a custom connection hides the process id. Then the text of the statement has to tell. */
   pidsOf({ connection }: Lease): string[] {
     const pid = String(connection.client.processID)
     if (this.#backends.has(pid)) return [pid]
-    const matches = ({ query }: Backend): boolean => Boolean(query && connection.lastText?.startsWith(query))
+    const matches = ({ query }: Backend): boolean =>
+      Boolean(query && connection.latestTexts?.some((text) => text.startsWith(query)))
     return [...this.#backends.values()].filter(matches).map((backend) => backend.pid)
   }
 

@@ -76,8 +76,9 @@ export class ClientConnection implements Connection, ExchangeHost {
       .on('bindComplete', () => this.#exchange?.bindCompleted())
   }
 
-  get lastText(): string {
-    return this.#exchange?.current.text ?? this.#lastText
+  /** The server holds its answers back until a batch has ended, so we cannot tell how far it has got. */
+  get latestTexts(): string[] {
+    return this.#exchange?.statements.map(({ text }) => text) ?? [this.#lastText]
   }
 
   /** Asks a client that does not show the server's messages, since others may have used it meanwhile. */

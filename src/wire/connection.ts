@@ -16,8 +16,8 @@ export interface Connection {
   prepares?: boolean
   /** Whether statements that are sent together share one write. */
   readonly batches: boolean
-  /** The text that the server is running on it, or ran last. */
-  readonly lastText?: string
+  /** The texts of which the server is running one, or else the one that it ran last. */
+  readonly latestTexts?: string[]
   /** Hears notices, notifications and the loss of the connection, until it goes back to the pool. */
   watcher: Watcher | undefined
   /**

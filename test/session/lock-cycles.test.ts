@@ -37,7 +37,8 @@ describe('the pause of the wait clock', { concurrency: true }, () => {
       const db = server.open(t, { send }, OPTIONS)
       await db.run(async () => {
         const { done } = await holding(db, key, () => blockedOn(key).then(() => detached(db)))
-        assert.deepEqual(await outcomes([done, lock(db, key)]), ['AcquireTimeout', 'fulfilled'])
+        const sibling = db.runTransaction(() => lock(db, key))
+        assert.deepEqual(await outcomes([done, sibling]), ['AcquireTimeout', 'fulfilled'])
       })
     })
   }
