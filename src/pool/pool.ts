@@ -219,8 +219,8 @@ export class Pool implements Lender {
     connection.checkedOut = true
     connection.prepares = this.#options.prepare
     connection.refreshStatus()
-    // Another user of a shared source has left a query running. A ping shows what state that leaves.
-    if (isBusy(client) && !this.source.isNew(client)) connection.lastUsed = 0
+    // Another user of a shared source has left a query running, which may be a BEGIN.
+    if (isBusy(client) && !this.source.isNew(client)) connection.status = 'in transaction'
     return { connection, release }
   }
 
