@@ -1,6 +1,6 @@
 import type { Context } from 'hono'
 import { nextTurn } from '../../timers.js'
-import { statusOf, toError } from '../lifecycle/errors.js'
+import { keepsHeaders, statusOf, toError } from '../lifecycle/errors.js'
 import { answeredByAnother, type RequestTransaction } from '../lifecycle/request-transaction.js'
 import { muteHandlers, saveResponse } from './hono-context.js'
 import { observe } from './private-parts.js'
@@ -72,7 +72,8 @@ export class HonoTransaction {
     const looksStored = c.finalized && c.res.status < 300
     if (isOver || (isHandled && !looksStored)) return
     // The headers of a handler that never answered stay, since they may be meant for this very error.
-    if (!this.#kept || error !== this.#kept || this.#hadAnswered) this.#restoreResponse()
+    if (!this.#kept || error !== this.#kept || this.#hadAnswered || !keepsHeaders(error))
+      this.#restoreResponse()
     c.status(statusOf(error) as 500)
     // Hono's error handler takes only an `Error`.
     throw toError(error)

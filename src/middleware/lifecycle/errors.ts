@@ -1,4 +1,13 @@
 import { types } from 'node:util'
+import { DeadlineExceeded } from '../../errors.js'
+
+/**
+ * Whether a handler that failed with this error may have set its headers for it. A deadline that hits a query
+ * makes the handler throw too, but it never saw that coming.
+ */
+export function keepsHeaders(error: unknown): boolean {
+  return !(error instanceof DeadlineExceeded)
+}
 
 /** Frameworks take some thrown values, such as `undefined`, for no error at all. */
 export function toError(thrown: unknown): Error {

@@ -1,10 +1,9 @@
 import createDebug from 'debug'
-import { DeadlineExceeded } from '../../errors.js'
 import { captureContexts, type Captured } from '../../session/als-context.js'
 import { markAsRequestTransaction } from '../../session/runtime.js'
 import { nextTurn, startTimer, type Timer } from '../../timers.js'
 import type { Database } from '../../types.js'
-import { isSuccess, toError } from './errors.js'
+import { isSuccess, keepsHeaders, toError } from './errors.js'
 import type { AdmitsSuccess, HttpExchange, HeldResponse } from './exchange.js'
 import { Handler } from './handler.js'
 import type { RequestTransactionOptions } from './options.js'
@@ -315,8 +314,7 @@ export class RequestTransaction {
   #discardResponse(error: unknown): void {
     this.#state = 'failed'
     this.#response.discard(error, {
-      // A deadline that hits a query makes the handler throw, but it set no header with that error in mind.
-      keepHeaders: this.handler.hasFailed && !(this.handler.error instanceof DeadlineExceeded),
+      keepHeaders: this.handler.hasFailed && keepsHeaders(this.handler.error),
       forget: () => this.#host.forget?.(),
     })
     this.#guardResponse(this.handler.ruleForLateSuccess())
