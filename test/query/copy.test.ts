@@ -272,7 +272,8 @@ for (const [where, within] of Object.entries(SCOPES)) {
         await pipeline(flood(), input)
       },
       async () => {
-        const rows = `SELECT repeat('x', 99999) UNION ALL SELECT pg_sleep(600)::text`
+        // The proxy passes on whole messages, and PostgreSQL 15 holds the end of its last row back.
+        const rows = `SELECT repeat('x', 99999) FROM generate_series(1, 2) UNION ALL SELECT pg_sleep(600)::text`
         await finished(db.copyTo(`COPY (${rows}) TO STDOUT`).once('data', () => proxy.cutAll()))
       },
     ]
