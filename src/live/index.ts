@@ -1,4 +1,3 @@
-export { ChangesMissed, ChangesUnavailable, TableNotTracked } from './errors.js'
 export { live, type LiveOptions } from './live.js'
 export { trackSql, untrackSql, type TrackOptions } from './track.js'
 export { watch, type WatchOptions, type WatchSubscription } from './watch.js'
