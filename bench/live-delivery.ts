@@ -6,6 +6,7 @@ import { FEEDS, NO_FEED, NOTIFY, until, WATCH, withFeed, type Setup } from './li
 const UNTRACKED = 'An untracked table'
 const WITH_UNTRACKED = Object.entries({ [UNTRACKED]: NO_FEED, ...FEEDS })
 const WRITERS = 32
+const WRITER_ROUNDS = 5
 const INSERT_RANGE = 'INSERT INTO events (id) SELECT generate_series($1::integer, $2)'
 
 async function openPool(url: string, max: number): Promise<pg.Pool> {
@@ -14,10 +15,13 @@ async function openPool(url: string, max: number): Promise<pg.Pool> {
   return pool
 }
 
-/** Transactions of five rows start on a fixed schedule, whether or not the earlier ones have ended. */
+/**
+ * Transactions of five rows start on a fixed schedule, whether or not the earlier ones have ended. The first
+ * sixth is not counted: in it the subscriber opens its connections, and its code is compiled.
+ */
 export async function delay(setup: Setup): Promise<string> {
   const [perCommit, perSecond] = [5, 5000]
-  const commits = Math.ceil((4 * setup.scale * perSecond) / perCommit)
+  const commits = Math.ceil((12 * setup.scale * perSecond) / perCommit)
   const pool = await openPool(setup.url, 8)
   const rows: string[][] = []
   for (const [name, feed] of Object.entries(FEEDS)) {
@@ -43,7 +47,9 @@ export async function delay(setup: Setup): Promise<string> {
       },
     )
     // A push can arrive before the writer has read the answer to its COMMIT.
-    const delays = [...heard].map(([id, at]) => Math.max(0, at - committed[Math.floor(id / perCommit)]!))
+    const delays = [...heard]
+      .filter(([id]) => id >= heard.size / 6)
+      .map(([id, at]) => Math.max(0, at - committed[Math.floor(id / perCommit)]!))
     const [p50, p99] = [median(delays), percentile(delays, 0.99)]
     const verdict = name === WATCH && p99 > 150 ? ' (missed)' : ''
     rows.push([name, whole(heard.size / seconds), p50.toFixed(1), p99.toFixed(1) + verdict])
@@ -52,7 +58,7 @@ export async function delay(setup: Setup): Promise<string> {
   return table(['From commit to delivery', 'Changes a second', 'Median, ms', 'p99, ms (target 150)'], rows)
 }
 
-/** Each feed has a subscriber, which shares the machine with the writers. */
+/** Each feed has a subscriber, which shares the machine with the writers. A first round warms them all up. */
 export async function writers(setup: Setup): Promise<string> {
   const pool = await openPool(setup.url, WRITERS)
   const rates = new Map(WITH_UNTRACKED.map(([name]) => [name, [] as number[]]))
@@ -67,16 +73,20 @@ export async function writers(setup: Setup): Promise<string> {
     await Promise.all(Array.from({ length: WRITERS }, writer))
     return (1000 * (lastId - first)) / (performance.now() - started)
   }
-  for (let round = 0; round < 3; round++) {
+  for (let round = 0; round <= WRITER_ROUNDS; round++) {
     for (const [name, feed] of rotated(WITH_UNTRACKED, round)) {
       const warmThenMeasure = (): Promise<number> =>
-        writeFor(300 * setup.scale).then(() => writeFor(1200 * setup.scale))
-      rates.get(name)!.push(await withFeed(setup, feed, () => {}, warmThenMeasure))
+        writeFor(1000 * setup.scale).then(() => writeFor(2000 * setup.scale))
+      const rate = await withFeed(setup, feed, () => {}, warmThenMeasure)
+      if (round > 0) rates.get(name)!.push(rate)
     }
   }
   await pool.end()
   const ratio = (name: string, to: string, target: number): string =>
-    againstTarget(median(rates.get(name)!) / median(rates.get(to)!), name === WATCH ? target : 0)
+    againstTarget(
+      median(rates.get(name)!.map((rate, round) => rate / rates.get(to)![round]!)),
+      name === WATCH ? target : 0,
+    )
   return table(
     [
       `${WRITERS} writers of single rows`,

@@ -31,6 +31,8 @@ export interface Extent {
 export interface Entry {
   readonly id: number
   readonly tracked: number
+  /** The oid of the table or partition that it was made in. */
+  readonly relation: string | null
   readonly op: keyof typeof OPERATIONS | keyof typeof MARKERS
   /** The row type to cast to. `null` if the row has none that can be trusted, or did not fit it. */
   type: string | null
@@ -55,7 +57,10 @@ interface Listing {
   status: Status
   /** By table id: each column's name, and its expression if it is virtual. */
   columns: Record<number, [string, string | null][] | null> | null
+  /** They come without their `type`. */
   entries: Entry[] | null
+  /** By table id and oid, with a space between: the row types that can be trusted. */
+  types: Record<string, string> | null
   extent: Extent
 }
 
@@ -70,15 +75,22 @@ const STATUS = `json_build_object(
     SELECT json_agg(CASE WHEN shape = pgambient.shape(id, relation) THEN xmin::text END ORDER BY id)
     FROM pgambient.tables WHERE id = ANY ($1::integer[])))`
 
-/** Changes from before a table's columns last changed are left out, since a marker stands for them. */
+/**
+ * Changes from before a table's columns last changed are left out, since a marker stands for them. Most come
+ * after every such marker, and need no look at their table.
+ */
 const wantedOf = (source: string): string => `
   ${source} c
   WHERE id > $4::bigint AND (tracked = ANY ($1::integer[]) OR tracked = ${EVERY_TABLE}) AND ${NOT_ROLLED_BACK}
-    AND (
+    AND (c.id >= (SELECT max(recast_id) FROM pgambient.tables WHERE id = ANY ($1::integer[])) OR (
       SELECT c.id < recast_id AND coalesce(pg_visible_in_snapshot(c.xid, recast_snapshot), true)
-      FROM pgambient.tables t WHERE t.id = c.tracked) IS NOT TRUE`
+      FROM pgambient.tables t WHERE t.id = c.tracked) IS NOT TRUE)`
 
 const listing = (wanted: string, extent: string): string => `
+  WITH page AS MATERIALIZED (
+    SELECT id, tracked, op, relation,
+      coalesce(octet_length(old_row), 0)::bigint + coalesce(octet_length(new_row), 0) AS bytes
+    FROM ${wanted} ORDER BY id LIMIT ${PAGE_ROWS})
   SELECT json_build_object(
     'status', ${STATUS},
     'extent', ${extent},
@@ -89,23 +101,21 @@ const listing = (wanted: string, extent: string): string => `
           FROM pg_attrdef WHERE adrelid = attrelid AND adnum = attnum) END) ORDER BY attnum)
         FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped))
       FROM pgambient.tables WHERE id = ANY ($1::integer[])),
-    'entries', (
-      SELECT json_agg(json_build_object('id', id, 'tracked', tracked, 'op', op, 'bytes', bytes, 'type', (
-        SELECT page.relation::regclass::text FROM pgambient.tables t
-        WHERE t.id = tracked AND shape -> 'members' -> page.relation::text IS NOT NULL)) ORDER BY id)
-      FROM (
-        SELECT id, tracked, op, relation,
-          coalesce(octet_length(old_row), 0)::bigint + coalesce(octet_length(new_row), 0) AS bytes
-        FROM ${wanted} ORDER BY id LIMIT ${PAGE_ROWS}) page))`
+    'entries', (SELECT json_agg(page ORDER BY id) FROM page),
+    'types', (
+      SELECT json_object_agg(concat(tracked, ' ', found.relation), found.relation::regclass::text)
+      FROM (SELECT DISTINCT tracked, relation FROM page) found JOIN pgambient.tables t ON t.id = tracked
+      WHERE shape -> 'members' -> found.relation::text IS NOT NULL))`
 
 const BY_TRANSACTION = wantedOf(changesBetween('$2::pg_snapshot', '$3::pg_snapshot'))
 const BY_ID = wantedOf(`(
   SELECT * FROM pgambient.changes WHERE id <= $5::bigint
     AND pg_visible_in_snapshot(xid, $3::pg_snapshot) AND NOT pg_visible_in_snapshot(xid, $2::pg_snapshot))`)
 
+const EXTENT = `json_build_object('count', count(*), 'lastId', max(id))`
 const LIST_BY_TRANSACTION = listing(
   BY_TRANSACTION,
-  `(SELECT json_build_object('count', count(*), 'lastId', max(id)) FROM ${BY_TRANSACTION})`,
+  `(SELECT CASE WHEN count(*) < ${PAGE_ROWS} THEN ${EXTENT} ELSE (SELECT ${EXTENT} FROM ${BY_TRANSACTION}) END FROM page)`,
 )
 const LIST_BY_ID = listing(BY_ID, 'NULL')
 
@@ -175,8 +185,9 @@ export async function readPage(background: Background, request: PageRequest): Pr
   for (const entry of listed.entries ?? []) {
     if (entries.length > 0 && (bytes += entry.bytes) > PAGE_BYTES) break
     entries.push(entry)
+    const key = `${entry.tracked} ${entry.relation}`
+    entry.type = listed.types?.[key] ?? null
     if (entry.type === null || sidesOf(entry).length === 0) continue
-    const key = `${entry.tracked} ${entry.type}`
     if (!byType.has(key)) byType.set(key, [])
     byType.get(key)!.push(entry)
   }

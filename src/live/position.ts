@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import type { Snapshot } from './snapshot.js'
 
 /** How far a subscriber has read. Users store its text, so a change to that text needs a new VERSION. */
@@ -18,12 +18,17 @@ const POSITION = new RegExp(
 
 /** A position that was cut short or mistyped could otherwise be read as another, and skip changes. */
 function checksum(text: string): string {
-  return createHash('sha256').update(text).digest('hex').slice(0, 8)
+  return hash('sha256', text).slice(0, 8)
 }
 
+/** Every change of a page has the same two snapshots in its position. */
+const written = new WeakMap<Snapshot, string>()
+
 /** `xmax`, and how far below it each open transaction is. */
-function write({ xmax, open }: Snapshot): string {
-  return [xmax, ...open.map((xid) => xmax - xid)].join('-')
+function write(snapshot: Snapshot): string {
+  const { xmax, open } = snapshot
+  if (!written.has(snapshot)) written.set(snapshot, [xmax, ...open.map((xid) => xmax - xid)].join('-'))
+  return written.get(snapshot)!
 }
 
 function read(text: string): Snapshot {

@@ -14,9 +14,14 @@ const SHAPES = {
 export type Shape = keyof typeof SHAPES
 export const SHAPE_NAMES = Object.keys(SHAPES) as Shape[]
 
+type Answer = pg.QueryResult | pg.QueryResult[]
+
+export function shaped<T>(runtime: Runtime, shape: Shape, given: Query, values?: unknown): Promise<T> {
+  return query<Answer>(runtime, given, values).then((result) => rowsIn<T>(shape, result))
+}
+
 /** Of a text with several commands, the last one's rows count. */
-export async function shaped<T>(runtime: Runtime, shape: Shape, given: Query, values?: unknown): Promise<T> {
-  const result = await query<pg.QueryResult | pg.QueryResult[]>(runtime, given, values)
+function rowsIn<T>(shape: Shape, result: Answer): T {
   const { rows } = Array.isArray(result) ? result.at(-1)! : result
   const { least, most, expected } = SHAPES[shape]
   if (rows.length < least || rows.length > most) {

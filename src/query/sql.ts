@@ -61,9 +61,18 @@ function checkEscapes(strings: TemplateStringsArray): Template {
   return template
 }
 
+/** The commonest values, which need none of the checks. */
+function isScalar(value: unknown): boolean {
+  return (
+    typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean' || value === null
+  )
+}
+
 function tag(strings: TemplateStringsArray, ...values: unknown[]): Sql {
   if (!Array.isArray(strings?.raw)) throw new TypeError('sql is a template tag: write sql`...`, not sql(...)')
   const template = templates.get(strings) ?? checkEscapes(strings)
+  if (template.text !== undefined && values.every(isScalar))
+    return new Fragment(strings, values, template.text)
   values.forEach((value, index) => defined(value, () => `sql: value ${index + 1} of the template`))
   if (values.some((value) => Fragment.is(value))) {
     const woven = Fragment.weave(strings, values)

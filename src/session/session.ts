@@ -28,7 +28,6 @@ let unnamed = 0
  */
 export class Session implements LeaseOwner, WaitQueue, Abortable {
   readonly resources: Resources
-  readonly name: string
   /** The identity that it began with. */
   readonly identity: FrozenIdentity
   /** Its `after` option. */
@@ -44,6 +43,8 @@ export class Session implements LeaseOwner, WaitQueue, Abortable {
   /** Told of an abort once the truth about every COMMIT in flight is known. */
   onAbort: ((reason: unknown) => void) | undefined
 
+  /** The name that it was given, or else its number. Most names are never read. */
+  readonly #name: string | number
   readonly #cap: number
   readonly #firstLender: Lender
   /** The leases that hold a connection or wait on a pool. There are never more than `#cap`. */
@@ -62,7 +63,7 @@ export class Session implements LeaseOwner, WaitQueue, Abortable {
     const defaults = resources.options
     this.resources = resources
     this.#firstLender = resources.lender
-    this.name = options.name ?? `session ${++unnamed}`
+    this.#name = options.name ?? ++unnamed
     this.#cap = (options.maxConcurrency ?? defaults.maxConcurrency) || Infinity
     this.acquireTimeoutMillis = defaults.acquireTimeoutMillis
     this.identity = overlay(NOBODY, options)
@@ -78,6 +79,10 @@ export class Session implements LeaseOwner, WaitQueue, Abortable {
 
   get session(): this {
     return this
+  }
+
+  get name(): string {
+    return typeof this.#name === 'string' ? this.#name : `session ${this.#name}`
   }
 
   /** One that began in a test sandbox stays there, so that its late work cannot reach the real tables. */

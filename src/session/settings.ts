@@ -36,6 +36,11 @@ export class Settings {
     this.#select = `SELECT ${entries.map((_, i) => `set_config($${2 * i + 1}, $${2 * i + 2}, true)`).join(', ')}`
   }
 
+  get hasModes(): boolean {
+    const { isolation, readOnly, deferrable } = this.modes
+    return (isolation ?? readOnly ?? deferrable) !== undefined
+  }
+
   /** The modes of a transaction that asks for `own`. What it names itself wins. */
   modesWith({ isolation, readOnly, deferrable }: Modes): Modes {
     const { modes } = this
@@ -58,8 +63,8 @@ export class Settings {
   }
 
   /** A whole transaction that runs the one statement under these settings. */
-  around(statement: Statement, modes: Modes = this.modes): Statement[] {
-    const begin = Statement.control(`BEGIN${spellModes(modes)}`)
+  around(statement: Statement): Statement[] {
+    const begin = Statement.control(`BEGIN${spellModes(this.modes)}`)
     return [begin, ...this.statementsBefore(statement), statement, Statement.control('COMMIT')]
   }
 }

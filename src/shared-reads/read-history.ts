@@ -15,7 +15,7 @@ export type LookUp = (names: string[]) => Promise<{ volatile: string[]; millis: 
 
 /** What is known of one text. */
 export interface ReadRecord {
-  /** The shortest time on the server that it has taken by itself. */
+  /** The shortest time on the server that one run of it is known to have taken. */
   millis: number
   /** How many more times it must run quickly by itself before it is shared. */
   quickRunsNeeded: number
@@ -109,6 +109,13 @@ export class ReadHistory {
     if (record.writes || record.harmlessUntil > time) return
     const unknown = record.names?.filter((name) => (this.#functions.get(name)?.until ?? 0) <= time)
     if (unknown?.length) void this.#learn(unknown)
+  }
+
+  /** Notes that a batch which held `runs` of the record's text was answered in `millis`. */
+  ranTogether(record: ReadRecord, runs: number, millis: number): void {
+    this.roundTripMillis = Math.min(this.roundTripMillis, millis)
+    record.millis = Math.min(record.millis, (millis - this.roundTripMillis) / runs)
+    if (now() > this.#measuredUntil) void this.#learn([])
   }
 
   heldOthersUp(record: ReadRecord): void {

@@ -1,5 +1,6 @@
 import type { Lender } from '../pool/request.js'
 import type { Place } from '../queue.js'
+import { spellModes } from '../scanner/control.js'
 import type { Lease } from '../session/lease.js'
 import { LoneStatement } from '../session/lone-statement.js'
 import type { OuterScope } from '../session/scope.js'
@@ -22,7 +23,7 @@ export class Read extends LoneStatement {
   place: Place<Read> | undefined
   /** Set while it is part of a shared batch. */
   record: ReadRecord | undefined
-  /** How many more shared batchs it may be a part of. Others' errors must not keep it from running for ever. */
+  /** How many more shared batches it may be a part of. Others' errors must not keep it from running for ever. */
   sharesLeft = 2
   /** Whether it has waited its turn once already. */
   sentBefore = false
@@ -47,15 +48,19 @@ export class Read extends LoneStatement {
     else void super.abort(reason)
   }
 
-  /** The read-only transaction that it runs in as part of a shared batch. */
-  transaction(): Statement[] {
+  /** Whether its settings give its transaction an isolation level or another mode. */
+  get hasOwnModes(): boolean {
+    return this.scope.settings?.hasModes === true
+  }
+
+  /** Its read-only transaction in a shared batch, all but the end. A `chained` one has been begun for it. */
+  transaction(chained: boolean): Statement[] {
     const { statement } = this
     const { settings } = this.scope
-    const statements = settings
-      ? settings.around(statement, settings.modesWith(READ_ONLY))
-      : [Statement.control('BEGIN READ ONLY'), statement, Statement.control('COMMIT')]
-    statements.at(-1)!.recoverable = true
-    return statements
+    const statements = settings ? [...settings.statementsBefore(statement), statement] : [statement]
+    if (chained) return statements
+    const modes = settings?.modesWith(READ_ONLY) ?? READ_ONLY
+    return [Statement.control(`BEGIN${spellModes(modes)}`), ...statements]
   }
 
   /** Gives its share of the connection back, and tells the caller the answer or waits to be sent again. */

@@ -1,8 +1,8 @@
 import { codeOf } from '../errors.js'
 import { startWatchdog } from '../timers.js'
-import { isStale } from '../wire/batch.js'
+import { isOurControl, isStale } from '../wire/batch.js'
 import { REFUSED_WRITE } from '../wire/standby.js'
-import type { Statement } from '../wire/statement.js'
+import { Statement } from '../wire/statement.js'
 import type { ReadHistory } from './read-history.js'
 import type { Read } from './read.js'
 
@@ -12,7 +12,16 @@ const INTERNAL_ERROR = 'XX000'
 /** One read, and the transaction that it runs in. */
 export interface Part {
   readonly read: Read
+  /** Whether the read before it begins its transaction, by COMMIT AND CHAIN. That saves a statement in three. */
+  readonly chained: boolean
+  /** `sendSharedBatch` adds the last one, which commits. */
   readonly statements: Statement[]
+}
+
+/** A chained transaction inherits the modes of the one before, so neither read may have modes of its own. */
+export function partFor(read: Read, previous: Part | undefined): Part {
+  const chained = previous !== undefined && !previous.read.hasOwnModes && !read.hasOwnModes
+  return { read, chained, statements: read.transaction(chained) }
 }
 
 /**
@@ -28,7 +37,11 @@ export function sendSharedBatch(
   const holder = parts[0]!.read.lease!
   const { connection } = holder
   const all: Statement[] = []
-  for (const { read, statements } of parts) {
+  for (let index = 0; index < parts.length; index++) {
+    const { read, statements } = parts[index]!
+    const commit = Statement.control(parts[index + 1]?.chained ? 'COMMIT AND CHAIN' : 'COMMIT')
+    commit.recoverable = true
+    statements.push(commit)
     read.readOnly = true
     read.sharesLeft--
     read.lease!.sharers = parts.length
@@ -73,7 +86,7 @@ function needsResending(
   }
   if (cancelled || failed) read.sharesLeft = 0
   // The server skipped it, or the error was not in its settings or its text.
-  if (!failed || failed === commit || failed === statements[0]) return true
+  if (!failed || isOurControl(failed)) return true
 
   const code = codeOf(failed.reply)
   if (code === REFUSED_WRITE) read.record!.writes = true

@@ -11,7 +11,7 @@ import type { Connection } from '../wire/connection.js'
 import type { Statement } from '../wire/statement.js'
 import { QUICK_MILLIS, ReadHistory } from './read-history.js'
 import { Read, type ReadLender } from './read.js'
-import { sendSharedBatch, type Part } from './shared-batch.js'
+import { partFor, sendSharedBatch } from './shared-batch.js'
 import { lookUpIn } from './volatile-functions.js'
 
 const LONGEST_TEXT = 8192
@@ -23,8 +23,10 @@ const SMOOTHING = 16
 /** A read is four statements at the most: BEGIN, its settings, itself and COMMIT. */
 const STATEMENTS_PER_READ = 4
 
-/** With this many batches under way, the server works on one while Node works on another. */
-const BATCHES_AT_ONCE = 2
+/** The server works on one batch while Node works on another. A far server needs more, to fill the time on the way. */
+function batchesAtOnce(roundTripMillis: number): number {
+  return 2 + Math.floor(roundTripMillis)
+}
 
 /** Turns the option `shareReads` on. */
 export function shareReads(runtime: Runtime): void {
@@ -98,18 +100,21 @@ class SharedReads implements ReadLender {
     if (!record) return false
 
     const { demand } = this.#pool
-    const atOnce = Math.min(BATCHES_AT_ONCE, this.#pool.source.max)
+    const atOnce = Math.min(batchesAtOnce(this.history.roundTripMillis), this.#pool.source.max)
     const most = Math.ceil((demand + this.#gathering.size) / atOnce)
-    const parts: Part[] = [{ read: first, statements: first.transaction() }]
-    let statements = parts[0]!.statements.length
+    const parts = [partFor(first, undefined)]
+    let statements = parts[0]!.statements.length + 1
     let millis = record.millis
+    let ofFirstText = 1
     for (let looks = Math.min(others, BATCH_SIZE); looks > 0 && parts.length < most; looks--) {
       if (statements + STATEMENTS_PER_READ > BATCH_SIZE || millis > 2 * QUICK_MILLIS) break
       const read = this.#waiting.shift() ?? this.#gathering.shift()
       if (!read || !this.#takeAlong(read, connection, grantedAt)) continue
-      parts.push({ read, statements: read.transaction() })
-      statements += parts.at(-1)!.statements.length
+      const part = partFor(read, parts.at(-1))
+      parts.push(part)
+      statements += part.statements.length + 1
       millis += read.record!.millis
+      if (read.record === record) ofFirstText++
     }
     if (parts.length === 1) return false
 
@@ -117,7 +122,10 @@ class SharedReads implements ReadLender {
     const expected = Math.max(this.#usualMillis, this.history.roundTripMillis + millis)
     const patience = Math.max(LEAST_PATIENCE_MILLIS, PATIENCE_FACTOR * expected)
     sendSharedBatch(parts, this.history, patience, (inTime) => {
-      if (inTime) this.#usualMillis += (now() - grantedAt - this.#usualMillis) / SMOOTHING
+      if (!inTime) return
+      const took = now() - grantedAt
+      this.#usualMillis += (took - this.#usualMillis) / SMOOTHING
+      this.history.ranTogether(record, ofFirstText, took)
     })
     this.#askForGathered()
     return true

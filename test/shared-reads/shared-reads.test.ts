@@ -32,7 +32,8 @@ async function setUp(t, options: DatabaseOptions = {}, send: 'batch' | 'prepare'
         ({ n }) => n,
         (error) => error.code ?? error.message,
       )
-  const shared = () => proxy.flights.filter((flight) => flight.filter((text) => text === 'COMMIT').length > 1)
+  const shared = () =>
+    proxy.flights.filter((flight) => flight.filter((text) => text.startsWith('COMMIT')).length > 1)
 
   /** Queues what `start` begins behind a borrowed connection, so that all of it is waiting at once. */
   async function queued<T>(start: () => Promise<T>) {
@@ -77,6 +78,30 @@ for (const send of ['batch', 'prepare'] as const) {
         seen.every((each) => each.endsWith('on')) &&
         proxy.messages.filter((name) => name === 'Sync').length === 1
       )
+    })
+  })
+
+  test(`a read inherits neither modes nor locks from the read before it in a batch (${send})`, async (t) => {
+    const { together, learn, shared } = await setUp(t, {}, send)
+    const text = `SELECT concat(current_setting('transaction_isolation'), ', ', current_setting('transaction_read_only'),
+      ', ', (SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND relation = $1::regclass)) AS n`
+    const fromLocked = 'SELECT n FROM locked WHERE n = $1'
+    await learn(text, 'locked' as any)
+    await learn(fromLocked)
+    const look = (settings?: object): Read => [text, 'locked' as any, { settings }]
+    await until(async () => {
+      const seen = await together([
+        look({ default_transaction_isolation: 'serializable' }),
+        look(),
+        [fromLocked, 1],
+        look({ 'app.tenant': 'a' }),
+        look({ default_transaction_isolation: 'repeatable read' }),
+        look(),
+      ])
+      if (shared()[0]?.filter((each) => each.startsWith('COMMIT')).length !== 6) return false
+      const plain = 'read committed, on, 0'
+      assert.deepEqual(seen, ['serializable, on, 0', plain, 1, plain, 'repeatable read, on, 0', plain])
+      return true
     })
   })
 
@@ -269,6 +294,17 @@ test("in a sandbox nothing is shared, and reads see the sandbox's rows", async (
   assert.deepEqual(await Promise.all([read([count, 0]), read([count, 0])]), [1, 1])
   await box.rollback()
   assert.ok(!proxy.statements.includes('BEGIN READ ONLY'))
+})
+
+test('a batch shows how quick its reads are, and has the round trip measured', async () => {
+  const history = new ReadHistory(async () => ({ volatile: [], millis: 3 }))
+  history.ranAlone('SELECT 1', 4)
+  const record = history.shareable('SELECT 1', 0)!
+  history.ranTogether(record, 5, 5)
+  assert.equal(record.millis, 1)
+  await until(() => history.roundTripMillis === 3)
+  history.ranTogether(record, 20, 5)
+  assert.equal(record.millis, 0.1)
 })
 
 test('a million distinct texts leave the heap flat', async () => {
