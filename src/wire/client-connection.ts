@@ -4,6 +4,7 @@ import { nextTick, startWatchdog, type Timer } from '../timers.js'
 import { BATCH_SIZE, canBatch, isOurControl } from './batch.js'
 import { Canceller } from './canceller.js'
 import { PATIENCE_MILLIS, type Connection, type Watcher } from './connection.js'
+import { corkIfOthersAreBusy } from './corking.js'
 import { Exchange, type ExchangeHost } from './exchange.js'
 import { refuseHiddenControl } from './hidden-control.js'
 import { defectOf, protocolOf, type Client, type Protocol, type SocketFactory } from './pg-private.js'
@@ -11,6 +12,9 @@ import { PreparedCache } from './prepared-cache.js'
 import { asksForReadOnly, showsStandby } from './standby.js'
 import { Statement } from './statement.js'
 import { inferStatus, statusOf, type Status } from './status.js'
+
+/** A longer batch gives the server work enough that it should start at once. */
+const MOST_STATEMENTS_CORKED = 4
 
 let lastId = 0
 
@@ -168,7 +172,7 @@ export class ClientConnection implements Connection, ExchangeHost {
   }
 
   #startExchange(): void {
-    const statements = this.#takeForOneWrite()
+    const statements = this.#takeForOneExchange()
     const first = statements[0]!
     const exchange = (this.#exchange = new Exchange(this, statements))
     // Alone and without values, a caller's statement goes as `pg` sends it: as a simple query.
@@ -178,10 +182,13 @@ export class ClientConnection implements Connection, ExchangeHost {
     // by sending BEGIN and the statement again. If BEGIN went in an earlier `send`, that cannot be done, so
     // the first statement then goes unprepared.
     const prepares = this.prepares && (this.#mayStartOver || this.#ranCallersStatement)
+    // What has a watchdog, such as a rollback, is timed from now and so must leave now.
+    if (!this.#watchdog && statements.length <= MOST_STATEMENTS_CORKED)
+      corkIfOthersAreBusy(this.#protocol!.stream, this.id)
     exchange.sendAsBatch(prepares ? (this.#cache ??= new PreparedCache()) : undefined)
   }
 
-  #takeForOneWrite(): Statement[] {
+  #takeForOneExchange(): Statement[] {
     const all = this.#statements
     const start = this.#next
     let end = start + 1
@@ -194,7 +201,7 @@ export class ClientConnection implements Connection, ExchangeHost {
     return taken
   }
 
-  /** Whether the statement can share a write with those from `start` up to `end`. */
+  /** Whether the statement can share a batch with those from `start` up to `end`. */
   #joins(statement: Statement, start: number, end: number): boolean {
     if (!canBatch(statement, this.client) || this.#obstacleTo(statement)) return false
     const name = statement.config?.name
