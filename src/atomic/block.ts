@@ -56,7 +56,7 @@ export class EmptyStatement extends Statement {
 export abstract class Block implements Scope, Stepper, WaitQueue {
   readonly session: Session
   readonly context: Context<Scope>
-  readonly connection: TransactionConnection
+  readonly transactionConnection: TransactionConnection
   readonly parent: Block | undefined
   /** The transaction that it is a part of, which may be itself. */
   readonly outermost: Block
@@ -91,7 +91,7 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
   constructor(connection: TransactionConnection, parent: Block | undefined, opener: Opener) {
     this.session = connection.scope.session
     this.context = connection.scope.context
-    this.connection = connection
+    this.transactionConnection = connection
     this.parent = parent
     this.outermost = parent?.outermost ?? this
     this.depth = parent ? parent.depth + 1 : 0
@@ -108,7 +108,7 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
   protected abstract announceEnd(error: unknown): void
 
   get identity(): FrozenIdentity {
-    return this.outermost.regrouped?.current ?? this.connection.scope.identity
+    return this.outermost.regrouped?.current ?? this.transactionConnection.scope.identity
   }
 
   /** Whether it takes new work. */
@@ -118,13 +118,14 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
 
   /** The error that keeps it from committing, if any. */
   get failure(): { error: unknown } | undefined {
-    return this.#spoilt ?? this.connection.failure
+    return this.#spoilt ?? this.transactionConnection.failure
   }
 
   /** Behind a finite statement nobody times out. A child block or a stream may keep the turn for ever. */
   get hasWaiters(): boolean {
     return (
-      this.#queue.size > 0 && (this.#child !== undefined || this.connection.inFlight?.[0]?.streams === true)
+      this.#queue.size > 0 &&
+      (this.#child !== undefined || this.transactionConnection.inFlight?.[0]?.streams === true)
     )
   }
 
@@ -141,16 +142,16 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
 
   send(statement: Statement): void {
     if (!this.accepts) return statement.fail(new TransactionClosed())
-    const { connection } = this
+    const { transactionConnection } = this
     const empty = statement instanceof EmptyStatement
-    if (!empty) connection.noteStatement(statement)
+    if (!empty) transactionConnection.noteStatement(statement)
     const first = this.#arrive()
     statement.since = now()
     this.#queue.push(statement)
     if (!first) return this.#watchQueue()
-    // Waiting out this tick lets the statements that are issued together share one write.
-    if (connection.leased || connection.failure) nextTick(wake, this.#pump)
-    else connection.connect(empty)
+    // Waiting out this tick lets the statements that are issued together share one batch.
+    if (transactionConnection.leased || transactionConnection.failure) nextTick(wake, this.#pump)
+    else transactionConnection.connect(empty)
   }
 
   /** A function joins it: the block stays open until `leave`. */
@@ -195,7 +196,7 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
       if (this.parent) this.parent.#queue.remove(this.#placeInParent)
       return this.#close('rolled back', error)
     }
-    const { connection } = this
+    const { transactionConnection } = this
     const reason = (): unknown => (abort ? error : new TransactionClosed())
     if (this.accepts) {
       this.state = 'failing'
@@ -204,7 +205,8 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
       this.#dismissAllInside(reason)
     }
     // A cursor or a COPY would wait for its consumer for ever.
-    if (abort || connection.inFlight?.[0]?.streamer) connection.interrupt(reason(), !this.parent)
+    if (abort || transactionConnection.inFlight?.[0]?.streamer)
+      transactionConnection.interrupt(reason(), !this.parent)
     this.#pump.wake()
   }
 
@@ -237,11 +239,11 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
       refuse(item, error)
     }
     const overdue = this.#queue.leading(({ since }) => since <= time)
-    return overdue.map((item) => ({ holder: this.connection, timeOut: () => timeOut(item) }))
+    return overdue.map((item) => ({ holder: this.transactionConnection, timeOut: () => timeOut(item) }))
   }
 
   #isIdle(): boolean {
-    return this.#queue.size === 0 && !this.#child && !this.connection.inFlight
+    return this.#queue.size === 0 && !this.#child && !this.transactionConnection.inFlight
   }
 
   /** Notes new work, and tells whether the connection is free for it. */
@@ -269,9 +271,9 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
   }
 
   #sendNext(first: Statement): void {
-    const { connection } = this
-    const { failure, leased } = connection
-    if (!failure && !leased) return connection.connect(first instanceof EmptyStatement)
+    const { transactionConnection } = this
+    const { failure, leased } = transactionConnection
+    if (!failure && !leased) return transactionConnection.connect(first instanceof EmptyStatement)
     this.#queue.shift()
     if (failure) {
       first.reject(failure.error)
@@ -282,30 +284,30 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
     const statements = [first]
     // In a failed transaction each statement needs an exchange of its own to get its own error.
     if (leased!.batches && leased!.status !== 'failed' && !first.streams) {
-      for (let next; statements.length < BATCH_SIZE && isPlain((next = this.#queue.first));) {
+      for (let next; statements.length < BATCH_SIZE && joinsBatch((next = this.#queue.first));) {
         statements.push(next)
         this.#queue.shift()
       }
     }
-    connection.send(statements, this.shielded || first.streams, () => this.#answered(statements))
+    transactionConnection.send(statements, this.shielded || first.streams, () => this.#answered(statements))
     this.#watchQueue()
   }
 
   #answerEmpty(empty: EmptyStatement): void {
     const answer = (): void => {
-      const { failure, leased } = this.connection
+      const { failure, leased } = this.transactionConnection
       if (failure) empty.record('error', failure.error)
       else if (leased) empty.record('result')
       this.#answered([empty])
       this.#pump.wake()
     }
-    if (empty.flushes) this.connection.send([], false, answer)
+    if (empty.flushes) this.transactionConnection.send([], false, answer)
     else answer()
   }
 
   /** Tells the callers their answers. Statements that the server skipped go back to the head of the queue. */
   #answered(statements: Statement[]): void {
-    if (this.connection.leased?.status === 'failed') {
+    if (this.transactionConnection.leased?.status === 'failed') {
       const culprit = statements.findLast(({ answer }) => answer === 'error')
       const advice =
         'A statement failed and its error was caught. To carry on after one, run it in db.atomic().'
@@ -366,7 +368,7 @@ function refuse(item: Statement | Block, error: unknown): void {
   else item.fail(error)
 }
 
-/** Whether it can share a write with the statement before it. */
-function isPlain(item: Statement | Block | undefined): item is Statement {
+/** Whether it can share a batch with the statement before it. */
+function joinsBatch(item: Statement | Block | undefined): item is Statement {
   return item instanceof Statement && !(item instanceof EmptyStatement) && !item.streams
 }

@@ -17,7 +17,7 @@ export function addHook(runtime: Runtime, when: Hook['when'], fn: () => unknown)
   if (!block.accepts) throw new TransactionClosed()
   // The hook runs outside the transaction, with the async context and the identity of the code that added it.
   const inContext = capture()
-  const outer = (block.connection.scope as SessionScope).as(block.identity)
+  const outer = (block.transactionConnection.scope as SessionScope).as(block.identity)
   const run = (): Promise<void> =>
     new Promise<void>((resolve, reject) =>
       inContext(() => runtime.context.settle(outer, fn, resolve, reject)),

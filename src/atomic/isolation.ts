@@ -4,16 +4,16 @@ import type { Block } from './block.js'
 
 /** Rejects unless `wanted` is the level in force. If BEGIN named none, only the server knows which that is. */
 export async function requireIsolation(block: Block, wanted: string): Promise<void> {
-  const { connection } = block
-  if (connection.isolation === undefined) {
+  const { transactionConnection } = block
+  if (transactionConnection.isolation === undefined) {
     const show = new Statement('SHOW transaction_isolation')
     const result = show.promise<{ rows: { transaction_isolation: string }[] }>()
     block.send(show)
-    connection.isolation = (await result).rows[0]!.transaction_isolation
+    transactionConnection.isolation = (await result).rows[0]!.transaction_isolation
   }
-  if (connection.isolation === wanted) return
+  if (transactionConnection.isolation === wanted) return
   throw new NestedTransaction(
-    `This transaction asks for ${wanted}, inside one that is ${connection.isolation}. ` +
+    `This transaction asks for ${wanted}, inside one that is ${transactionConnection.isolation}. ` +
       'Set the isolation level on the outermost transaction.',
   )
 }

@@ -85,7 +85,7 @@ export function runJoined<T>(block: Block, fn: () => unknown, { isolation }: Tra
       refused(error)
     }
     const call = (): void => block.context.settle(block, fn, fulfilled, rejected, resolve)
-    if (isolation && isolation !== block.connection.isolation)
+    if (isolation && isolation !== block.transactionConnection.isolation)
       requireIsolation(block, isolation).then(call, refused)
     else call()
   })

@@ -131,8 +131,8 @@ export class Outermost<T> implements Opener, Work {
 
   /** Either COMMIT is still unanswered, or a hook is holding up the caller or the shutdown. */
   #giveUp(reason: unknown): void {
-    const { state, outcome, connection } = this.#transaction
-    if (state === 'committing') return connection.destroy(unansweredCommit(reason))
+    const { state, outcome, transactionConnection } = this.#transaction
+    if (state === 'committing') return transactionConnection.destroy(unansweredCommit(reason))
     if (outcome === 'committed') this.#resolve(this.#value as T)
     else this.#reject(reason)
     this.#finish()

@@ -84,7 +84,7 @@ export function detach<T>(runtime: Runtime, fn: () => T): T {
   if (!(scope instanceof Block)) return fn()
   warnOfGenerator('detach', fn)
   return runtime.context.run(
-    (scope.connection.scope as SessionScope).as(scope.identity, scope.connection),
+    (scope.transactionConnection.scope as SessionScope).as(scope.identity, scope.transactionConnection),
     () => {
       const result = fn()
       // A lazy thenable would otherwise start where it is awaited, back inside the transaction.

@@ -14,7 +14,7 @@ export class Savepoint extends Block {
   #opening: Statement | undefined
 
   constructor(parent: Block, readOnly: boolean, name: string, opener: Opener) {
-    super(parent.connection, parent, opener)
+    super(parent.transactionConnection, parent, opener)
     this.#readOnly = readOnly
     this.#name = name
   }
@@ -25,23 +25,24 @@ export class Savepoint extends Block {
   }
 
   protected begin(): void {
-    this.#opening = this.connection.owe(`SAVEPOINT ${this.#savepoint}`)
+    this.#opening = this.transactionConnection.owe(`SAVEPOINT ${this.#savepoint}`)
     // PostgreSQL restores this mode when the savepoint ends, whichever way it does.
-    if (this.#readOnly) this.connection.owe('SET TRANSACTION READ ONLY')
+    if (this.#readOnly) this.transactionConnection.owe('SET TRANSACTION READ ONLY')
     this.event = this.#asCaller?.(() =>
       trace.atomic.start({ ...eventFields(this.parent!), name: this.#name }),
     )
   }
 
   protected keep(ended: Ended): void {
-    if (!this.connection.withdraw(this.#opening!)) this.connection.owe(`RELEASE SAVEPOINT ${this.#savepoint}`)
+    if (!this.transactionConnection.withdraw(this.#opening!))
+      this.transactionConnection.owe(`RELEASE SAVEPOINT ${this.#savepoint}`)
     ended('committed')
   }
 
   /** Sent at once, unlike a release, so that its locks are free when the caller hears of the failure. */
   protected undo(done: () => void): void {
-    if (this.connection.withdraw(this.#opening!)) done()
-    else this.connection.rollBackTo(this.#savepoint, done)
+    if (this.transactionConnection.withdraw(this.#opening!)) done()
+    else this.transactionConnection.rollBackTo(this.#savepoint, done)
   }
 
   protected announceEnd(error: unknown): void {

@@ -20,16 +20,16 @@ export class Transaction extends Block {
 
   protected begin(): void {
     if (!trace.transaction.on) return
-    const fields = { ...eventFields(this.connection.scope), name: this.#name }
-    this.connection.event = this.event = trace.transaction.start(fields)
+    const fields = { ...eventFields(this.transactionConnection.scope), name: this.#name }
+    this.transactionConnection.event = this.event = trace.transaction.start(fields)
   }
 
   protected keep(ended: Ended): void {
-    this.connection.commit(ended, this.ending)
+    this.transactionConnection.commit(ended, this.ending)
   }
 
   protected undo(done: () => void): void {
-    this.connection.release(done)
+    this.transactionConnection.release(done)
   }
 
   protected announceEnd(error: unknown): void {

@@ -175,14 +175,14 @@ export abstract class Borrowing implements ClientBackend, Work, Usage, BlockKeep
     this.#leaks.used()
   }
 
-  /** Plain statements go to a transaction together, so that they can share a write. All else goes alone. */
+  /** Statements go to a transaction together, so that they can share a batch, unless one must go alone. */
   #dispatch(): void {
     for (let call; (call = this.#calls.first);) {
       const { statement, scope } = call
       if (this.running.size > 0) {
         const [earlier] = this.running
-        if (!((this.own.innermost ?? scope) instanceof Block && isPlain(statement) && isPlain(earlier!)))
-          return
+        const inTransaction = (this.own.innermost ?? scope) instanceof Block
+        if (!inTransaction || goesAlone(statement) || goesAlone(earlier!)) return
       }
       this.#calls.shift()
       this.running.add(statement)
@@ -224,6 +224,6 @@ export abstract class Borrowing implements ClientBackend, Work, Usage, BlockKeep
   }
 }
 
-function isPlain({ scan, streamer }: Statement): boolean {
-  return !scan.hasControl && !streamer
+function goesAlone({ scan, streamer }: Statement): boolean {
+  return scan.hasControl || streamer !== undefined
 }

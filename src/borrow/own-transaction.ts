@@ -171,7 +171,10 @@ export class OwnTransaction {
   /** As PostgreSQL does, it answers the COMMIT of failed work with the tag ROLLBACK. */
   async #finish(kind: 'commit' | 'rollback'): Promise<string> {
     const innermost = this.innermost!
-    if (kind === 'commit' && (!innermost.failure || innermost.connection.failure || !innermost.accepts)) {
+    if (
+      kind === 'commit' &&
+      (!innermost.failure || innermost.transactionConnection.failure || !innermost.accepts)
+    ) {
       await this.#commit(0)
       return 'COMMIT'
     }

@@ -41,21 +41,24 @@ export class TransactionBorrowing extends Borrowing {
   }
 
   get connection(): Connection | undefined {
-    return this.state === 'over' ? undefined : this.#origin.connection.leased
+    return this.state === 'over' ? undefined : this.#origin.transactionConnection.leased
   }
 
   /** It is the transaction that is aborted, and that ends the borrower's blocks. */
   abort(): undefined {}
 
   protected get holder(): TransactionConnection {
-    return this.#origin.connection
+    return this.#origin.transactionConnection
   }
 
   /** Used from an atomic of the same transaction, a client without a turn must not wait behind that atomic. */
   protected scope(): Scope {
     const origin = this.#origin
     const current = origin.context.current
-    const follows = origin.accepts && current instanceof Block && current.connection === origin.connection
+    const follows =
+      origin.accepts &&
+      current instanceof Block &&
+      current.transactionConnection === origin.transactionConnection
     return this.#turn ?? (follows ? current : origin)
   }
 
@@ -71,7 +74,7 @@ export class TransactionBorrowing extends Borrowing {
   }
 
   protected takeBack(error: ConnectionLeak): void {
-    this.#origin.connection.destroy(error)
+    this.#origin.transactionConnection.destroy(error)
     this.#origin.outermost.rollBack(error, true)
   }
 

@@ -4,7 +4,7 @@ import type { Ended } from '../atomic/outcome.js'
 /** A block that keeps the turn for a borrower. It has no savepoint, so its failures are its parent's. */
 export class Turn extends Block {
   constructor(parent: Block, opener: Opener) {
-    super(parent.connection, parent, opener)
+    super(parent.transactionConnection, parent, opener)
     this.event = parent.event
   }
 

@@ -200,6 +200,6 @@ async function runAndRelease(parent: Block, fn: () => unknown, name: string): Pr
   const released = connected(parent, true).catch(() => {})
   const value = await running
   await released
-  if (parent.connection.failure) throw parent.connection.failure.error
+  if (parent.transactionConnection.failure) throw parent.transactionConnection.failure.error
   return value
 }

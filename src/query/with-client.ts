@@ -2,6 +2,7 @@ import { Block } from '../atomic/block.js'
 import { SessionBorrowing } from '../borrow/session-borrowing.js'
 import { TransactionBorrowing } from '../borrow/transaction-borrowing.js'
 import type { BorrowedClient } from '../borrow/borrowed-client.js'
+import type { Borrowing } from '../borrow/borrowing.js'
 import type { Runtime } from '../session/runtime.js'
 import type { OuterScope } from '../session/scope.js'
 
@@ -19,20 +20,16 @@ export interface Lent {
  */
 export function withClient<T>(runtime: Runtime, use: (lent: Lent) => T): Promise<T> {
   return runtime.inScope(async (scope) => {
-    const inTransaction = scope instanceof Block
-    const borrowing = inTransaction
-      ? new TransactionBorrowing(scope, 'ours')
-      : new SessionBorrowing(scope as OuterScope, 'ours')
-    if (borrowing instanceof SessionBorrowing) {
-      const granted = borrowing.start()
-      // A session made just for this call has nothing more to do, so a leak is watched for from the start.
-      if (!runtime.context.current) scope.session.end()
-      await granted
-    }
-    return use({
-      client: borrowing.client,
-      inTransaction,
-      isOrdinary: () => borrowing.connection?.batches ?? false,
-    })
+    if (scope instanceof Block) return use(lent(new TransactionBorrowing(scope, 'ours'), true))
+    const borrowing = new SessionBorrowing(scope as OuterScope, 'ours')
+    const granted = borrowing.start()
+    // A session made just for this call has nothing more to do, so a leak is watched for from the start.
+    if (!runtime.context.current) scope.session.end()
+    await granted
+    return use(lent(borrowing, false))
   })
+}
+
+function lent(borrowing: Borrowing, inTransaction: boolean): Lent {
+  return { client: borrowing.client, inTransaction, isOrdinary: () => borrowing.connection?.batches ?? false }
 }

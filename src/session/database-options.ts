@@ -18,7 +18,7 @@ export interface DatabaseOptions {
   maxPerGroup?: number | ((group: string) => number) | undefined
   /** Aborts a session at once, with `Overloaded`, if it would miss its `timeoutMillis` in the queue. Default false. */
   shedLoad?: boolean | undefined
-  /** Lets quick reads that are waiting anyway share one write. Such a read may run twice. Default false. */
+  /** Lets quick reads that are waiting anyway share one batch. Such a read may run twice. Default false. */
   shareReads?: boolean | undefined
   /** How long a borrowed connection may sit unused after its session ended. `0`: for ever. Default 60,000. */
   leakTimeoutMillis?: number | undefined

@@ -5,7 +5,7 @@ import { messages } from './messages.js'
 import type { Prepared, PreparedCache } from './prepared-cache.js'
 import type { Statement } from './statement.js'
 
-/** The most statements in one write. Below the prepared cache's size, so a batch never evicts its own. */
+/** The most statements in one batch. Below the prepared cache's size, so a batch never evicts its own. */
 export const BATCH_SIZE = 128
 
 /** Whether the extended protocol gives this statement the result that `pg` would get for it. A named one needs `client`. */
@@ -33,7 +33,7 @@ export function isStale(error: unknown): boolean {
 }
 
 /**
- * A `pg` Submittable that sends several statements in one write, with one Sync. After an error the
+ * A `pg` Submittable that sends several statements at once, with one Sync. After an error the
  * server skips the rest, which keep the answer `'none'`.
  */
 export class Batch {

@@ -14,7 +14,7 @@ export interface Connection {
   readonly lost: Error | undefined
   /** The `prepare` option of the Database that has it now. Several may share one source. */
   prepares?: boolean
-  /** Whether statements that are sent together share one write. */
+  /** Whether statements that are sent together go in one batch. */
   readonly batches: boolean
   /** The texts of which the server is running one, or else the one that it ran last. */
   readonly latestTexts?: string[]

@@ -33,7 +33,7 @@ const REFUSAL = /^(?!08|40003)[0-9A-Z]{5}$/
 const CLOSED_WHILE_IDLE = /^(25P03|57P05)$/
 
 /**
- * One write to the server, and the answer to it. An exchange ends once, in one of four ways:
+ * What is sent to the server at once, and the answer to it. An exchange ends once, in one of four ways:
  *
  * 1. The server answers every statement, and says that it is ready for more.
  * 2. The server reports an error. The exchange goes on until the server is ready, because only that
@@ -74,7 +74,7 @@ export class Exchange {
     return this.#batch?.stale ?? false
   }
 
-  /** Sends all the statements in one write. */
+  /** Sends all the statements at once. */
   sendAsBatch(cache: PreparedCache | undefined): void {
     const { client } = this.#host
     this.#batch = new Batch(this.statements, client, cache, (error) => this.#clientFinished(error))

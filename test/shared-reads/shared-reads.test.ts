@@ -82,7 +82,7 @@ for (const send of ['batch', 'prepare'] as const) {
   })
 
   test(`a read inherits neither modes nor locks from the read before it in a batch (${send})`, async (t) => {
-    const { together, learn, shared } = await setUp(t, {}, send)
+    const { together, learn, proxy } = await setUp(t, {}, send)
     const text = `SELECT concat(current_setting('transaction_isolation'), ', ', current_setting('transaction_read_only'),
       ', ', (SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND relation = $1::regclass)) AS n`
     const fromLocked = 'SELECT n FROM locked WHERE n = $1'
@@ -98,7 +98,8 @@ for (const send of ['batch', 'prepare'] as const) {
         look({ default_transaction_isolation: 'repeatable read' }),
         look(),
       ])
-      if (shared()[0]?.filter((each) => each.startsWith('COMMIT')).length !== 6) return false
+      // On a busy machine some go alone, and then not read-only.
+      if (proxy.flights.length > 1) return false
       const plain = 'read committed, on, 0'
       assert.deepEqual(seen, ['serializable, on, 0', plain, 1, plain, 'repeatable read, on, 0', plain])
       return true
