@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import pg from 'pg'
 import { againstTarget, median, percentile, rotated, table, whole, withSpread } from './harness.js'
-import { FEEDS, NO_FEED, NOTIFY, until, WATCH, withFeed, type Setup } from './live-feeds.js'
+import { FEEDS, NO_FEED, NOTIFY, RECORDING_ONLY, until, WATCH, withFeed, type Setup } from './live-feeds.js'
 
 const UNTRACKED = 'An untracked table'
 const WITH_UNTRACKED = Object.entries({ [UNTRACKED]: NO_FEED, ...FEEDS })
+const RECORDED = 'Tracked, with no subscriber at work'
+const FOR_WRITERS = Object.entries({ [UNTRACKED]: NO_FEED, [RECORDED]: RECORDING_ONLY, ...FEEDS })
 const WRITERS = 32
 const WRITER_ROUNDS = 5
 const INSERT_RANGE = 'INSERT INTO events (id) SELECT generate_series($1::integer, $2)'
@@ -61,7 +63,7 @@ export async function delay(setup: Setup): Promise<string> {
 /** Each feed has a subscriber, which shares the machine with the writers. A first round warms them all up. */
 export async function writers(setup: Setup): Promise<string> {
   const pool = await openPool(setup.url, WRITERS)
-  const rates = new Map(WITH_UNTRACKED.map(([name]) => [name, [] as number[]]))
+  const rates = new Map(FOR_WRITERS.map(([name]) => [name, [] as number[]]))
   let lastId = 0
   async function writeFor(millis: number): Promise<number> {
     const [started, first] = [performance.now(), lastId]
@@ -74,7 +76,7 @@ export async function writers(setup: Setup): Promise<string> {
     return (1000 * (lastId - first)) / (performance.now() - started)
   }
   for (let round = 0; round <= WRITER_ROUNDS; round++) {
-    for (const [name, feed] of rotated(WITH_UNTRACKED, round)) {
+    for (const [name, feed] of rotated(FOR_WRITERS, round)) {
       const warmThenMeasure = (): Promise<number> =>
         writeFor(1000 * setup.scale).then(() => writeFor(2000 * setup.scale))
       const rate = await withFeed(setup, feed, () => {}, warmThenMeasure)
@@ -85,7 +87,7 @@ export async function writers(setup: Setup): Promise<string> {
   const ratio = (name: string, to: string, target: number): string =>
     againstTarget(
       median(rates.get(name)!.map((rate, round) => rate / rates.get(to)![round]!)),
-      name === WATCH ? target : 0,
+      name === WATCH || name === RECORDED ? target : 0,
     )
   return table(
     [

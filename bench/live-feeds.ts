@@ -45,6 +45,20 @@ export const FEEDS: Record<string, Feed> = {
   },
 }
 
+/** What writers pay for by themselves: the trigger records each row, and nobody reads it for the time being. */
+export const RECORDING_ONLY: Feed = async ({ url, admin }) => {
+  await admin.query(trackSql(['events']))
+  const db = createDatabase(url)
+  // The lease outlasts the subscriber that took it.
+  await watch(db, ['events'], () => {})
+  await db.end()
+  return async () => {
+    const { rowCount } = await admin.query(`SELECT FROM pgambient.changes WHERE op = 'I' LIMIT 1`)
+    if (rowCount === 0) throw new Error('No change was recorded')
+    await admin.query(untrackSql(['events']))
+  }
+}
+
 export const NO_FEED: Feed = async () => async () => {}
 
 /** Runs `measure` on an empty `events` with this feed on it. */
