@@ -83,7 +83,10 @@ export class Exchange {
 
   /** Sends the only statement as `pg` would. */
   sendThroughClient(): void {
-    this.#protocol?.on('commandComplete', (this.#onCommandComplete = (): void => this.#commandCompleted()))
+    // V8 puts a function that is assigned straight to a property in its old generation. From there it would
+    // keep the rows alive until a full collection.
+    const listener = (): void => this.#commandCompleted()
+    this.#protocol?.on('commandComplete', (this.#onCommandComplete = listener))
     sendSingle(this.#host.client, this.current, (error) => this.#clientFinished(error))
   }
 
