@@ -40,35 +40,51 @@ export class Background {
     this.#options = { name, signal }
   }
 
-  /** The one value of a query, which gives JSON as text so that the application's type parsers leave it alone. */
-  async json<Value>(text: string, values?: unknown[]): Promise<Value> {
-    const [row] = await this.#send<{ json: string | null }>(
-      `SELECT (${text})::text AS json`,
-      values,
-      BOOKKEEPING,
-    )
-    return JSON.parse(row!.json ?? 'null') as Value
+  /** The one value of a query that gives JSON. */
+  json<Value>(text: string, values?: unknown[]): Promise<Value> {
+    return this.#transact(BOOKKEEPING, () => this.#json(text, values))
   }
 
   /** The rows of a query, under the application's own search path and type parsers. */
   rows<Row>(text: string, values: unknown[]): Promise<Row[]> {
-    return this.#send(text, values, PLANNER)
+    return this.#transact(PLANNER, () => this.#db.any<Row>(text, values))
   }
 
-  async #send<Row>(
+  /** Does as `rows` for each of `queries`, and then as `json`, all in one transaction. */
+  rowsThenJson<Value>(
+    queries: [text: string, values: unknown[]][],
     text: string,
-    values: unknown[] | undefined,
-    settings: Record<string, string>,
-  ): Promise<Row[]> {
+    values: unknown[],
+  ): Promise<[object[][], Value]> {
+    const db = this.#db
+    return this.#transact(PLANNER, async () => {
+      const rows = queries.map((query) => db.any<object>(...query))
+      const path = db.query('SET LOCAL search_path = pg_catalog')
+      const json = this.#json<Value>(text, values)
+      // They are sent as one batch. The first error is the cause of any others, so it must be the one to come out.
+      await Promise.allSettled([...rows, path, json])
+      const results = await Promise.all(rows)
+      await path
+      return [results, await json]
+    })
+  }
+
+  /** JSON comes as text, so that the application's type parsers leave it alone. */
+  async #json<Value>(text: string, values: unknown[] | undefined): Promise<Value> {
+    const [row] = await this.#db.any<{ json: string | null }>(`SELECT (${text})::text AS json`, values)
+    return JSON.parse(row!.json ?? 'null') as Value
+  }
+
+  async #transact<Result>(settings: Record<string, string>, queries: () => Promise<Result>): Promise<Result> {
     checkNotSandboxed(this.#internals)
     const db = this.#db
     // A serializable reader could make writers fail, so the server's default level is not left to apply.
     const options = { isolation: 'read committed', timeoutMillis: this.#timeoutMillis } as const
-    const work = (): Promise<Row[]> => db.runTransaction(() => db.any<Row>(text, values), options)
+    const work = (): Promise<Result> => db.runTransaction(queries, options)
     try {
-      const rows = await outside(() => db.run(work, { ...this.#options, settings }))
+      const result = await outside(() => db.run(work, { ...this.#options, settings }))
       this.#timeoutMillis = FIRST_TIMEOUT_MILLIS
-      return rows
+      return result
     } catch (error) {
       if (error instanceof DeadlineExceeded) {
         this.#timeoutMillis = Math.min(2 * options.timeoutMillis, LAST_TIMEOUT_MILLIS)

@@ -1,15 +1,17 @@
-import { quoteName } from '../query/sql.js'
 import type { Background } from './background.js'
 import { isRefusal } from './errors.js'
-import { EVERY_TABLE, type MARKERS, type OPERATIONS } from './schema.js'
 import {
-  changesBetween,
-  includes,
-  NOT_ROLLED_BACK,
-  parseSnapshot,
-  snapshotText,
-  type Snapshot,
-} from './snapshot.js'
+  castText,
+  COLUMNS,
+  EXTENT,
+  LIST_BY_ID,
+  LIST_BY_TRANSACTION,
+  PAGE_ROWS,
+  STATUS,
+  type Columns,
+} from './page-sql.js'
+import type { MARKERS, OPERATIONS } from './schema.js'
+import { includes, parseSnapshot, snapshotText, type Snapshot } from './snapshot.js'
 
 /** Which changes to read: those of `tables` after `afterId`, by the transactions that ended between two snapshots. */
 export interface PageRequest {
@@ -31,172 +33,152 @@ export interface Extent {
 export interface Entry {
   readonly id: number
   readonly tracked: number
-  /** The oid of the table or partition that it was made in. */
-  readonly relation: string | null
   readonly op: keyof typeof OPERATIONS | keyof typeof MARKERS
   /** The row type to cast to. `null` if the row has none that can be trusted, or did not fit it. */
   type: string | null
-  readonly bytes: number
-  old?: object
-  row?: object
+  old: object | undefined
+  row: object | undefined
 }
 
-/**
- * A page has an `extent` if more follows it. `'stale'`: the epoch or a table has changed since the last poll.
- * `'pruned'`: some changes may be gone.
- */
-export type Page = { readonly entries: Entry[]; readonly extent: Extent | undefined } | 'stale' | 'pruned'
+/** `'stale'`: the epoch or a table has changed since the last poll. `'pruned'`: some changes may be gone. */
+type Objection = 'stale' | 'pruned'
+
+/** A page has an `extent` if more follows it. */
+export type Page = { readonly entries: Entry[]; readonly extent: Extent | undefined } | Objection
+
+/** The arrays run in parallel, in no certain order. All of them are `null` if there is no change. */
+interface Listing {
+  ids: number[] | null
+  tracked: number[]
+  ops: Entry['op'][]
+  /** The oid of the table or partition that each change was made in. */
+  relations: string[]
+  bytes: number[]
+  /** By table id: its version, and by oid the row types that can be trusted. */
+  tables: Record<number, { version: string; types: Record<string, string> | null }> | null
+}
 
 interface Status {
   epoch: { id: string; pruned: string } | null
-  /** A table's version is `null` if it has been altered and no poller has noted that. */
-  versions: (string | null)[] | null
+  /** By table id. A version is `null` if the table has been altered and no poller has noted that. */
+  versions: Record<number, string | null> | null
 }
 
-interface Listing {
-  status: Status
-  /** By table id: each column's name, and its expression if it is virtual. */
-  columns: Record<number, [string, string | null][] | null> | null
-  /** They come without their `type`. */
-  entries: Entry[] | null
-  /** By table id and oid, with a space between: the row types that can be trusted. */
-  types: Record<string, string> | null
-  extent: Extent
-}
-
-const PAGE_ROWS = 1000
 const PAGE_BYTES = 4 * 2 ** 20
 /** Each page sorts all the changes between the two snapshots. With more than this, later pages walk the index on id. */
 const MOST_SORTED = 4 * PAGE_ROWS
 
-const STATUS = `json_build_object(
-  'epoch', (SELECT json_build_object('id', id, 'pruned', pruned::text) FROM pgambient.current_epoch),
-  'versions', (
-    SELECT json_agg(CASE WHEN shape = pgambient.shape(id, relation) THEN xmin::text END ORDER BY id)
-    FROM pgambient.tables WHERE id = ANY ($1::integer[])))`
-
-/**
- * Changes from before a table's columns last changed are left out, since a marker stands for them. Most come
- * after every such marker, and need no look at their table.
- */
-const wantedOf = (source: string): string => `
-  ${source} c
-  WHERE id > $4::bigint AND (tracked = ANY ($1::integer[]) OR tracked = ${EVERY_TABLE}) AND ${NOT_ROLLED_BACK}
-    AND (c.id >= (SELECT max(recast_id) FROM pgambient.tables WHERE id = ANY ($1::integer[])) OR (
-      SELECT c.id < recast_id AND coalesce(pg_visible_in_snapshot(c.xid, recast_snapshot), true)
-      FROM pgambient.tables t WHERE t.id = c.tracked) IS NOT TRUE)`
-
-const listing = (wanted: string, extent: string): string => `
-  WITH page AS MATERIALIZED (
-    SELECT id, tracked, op, relation,
-      coalesce(octet_length(old_row), 0)::bigint + coalesce(octet_length(new_row), 0) AS bytes
-    FROM ${wanted} ORDER BY id LIMIT ${PAGE_ROWS})
-  SELECT json_build_object(
-    'status', ${STATUS},
-    'extent', ${extent},
-    'columns', (
-      SELECT json_object_agg(id, (
-        SELECT json_agg(json_build_array(attname, CASE WHEN attgenerated = 'v' THEN (
-          SELECT format('CAST(%s AS %s)', pg_get_expr(adbin, adrelid), format_type(atttypid, atttypmod))
-          FROM pg_attrdef WHERE adrelid = attrelid AND adnum = attnum) END) ORDER BY attnum)
-        FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped))
-      FROM pgambient.tables WHERE id = ANY ($1::integer[])),
-    'entries', (SELECT json_agg(page ORDER BY id) FROM page),
-    'types', (
-      SELECT json_object_agg(concat(tracked, ' ', found.relation), found.relation::regclass::text)
-      FROM (SELECT DISTINCT tracked, relation FROM page) found JOIN pgambient.tables t ON t.id = tracked
-      WHERE shape -> 'members' -> found.relation::text IS NOT NULL))`
-
-const BY_TRANSACTION = wantedOf(changesBetween('$2::pg_snapshot', '$3::pg_snapshot'))
-const BY_ID = wantedOf(`(
-  SELECT * FROM pgambient.changes WHERE id <= $5::bigint
-    AND pg_visible_in_snapshot(xid, $3::pg_snapshot) AND NOT pg_visible_in_snapshot(xid, $2::pg_snapshot))`)
-
-const EXTENT = `json_build_object('count', count(*), 'lastId', max(id))`
-const LIST_BY_TRANSACTION = listing(
-  BY_TRANSACTION,
-  `(SELECT CASE WHEN count(*) < ${PAGE_ROWS} THEN ${EXTENT} ELSE (SELECT ${EXTENT} FROM ${BY_TRANSACTION}) END FROM page)`,
-)
-const LIST_BY_ID = listing(BY_ID, 'NULL')
-
-/**
- * The server casts each text back to its row type, so values reach the pool's type parsers as in any query.
- * Columns are named, because a partition may have them in another order. Triggers see no virtual column.
- */
-function castText(type: string, columns: [string, string | null][]): string {
-  const list = columns.map(([name, virtual]) => `${virtual ?? quoteName(name)} AS ${quoteName(name)}`)
-  return `
-    SELECT named.* FROM unnest($1::bigint[], $2::boolean[]) WITH ORDINALITY wanted (id, is_old, place), LATERAL (
-      SELECT ${list.join(', ')} FROM (
-        SELECT (whole).*, relation AS tableoid FROM (
-          SELECT CAST(CASE WHEN wanted.is_old THEN old_row ELSE new_row END AS ${type}) AS whole, relation
-          FROM pgambient.changes c WHERE c.id = wanted.id OFFSET 0) recorded) fields) named
-    ORDER BY wanted.place`
-}
-
-function sidesOf(entry: Entry): ('old' | 'row')[] {
-  return entry.op === 'U' ? ['old', 'row'] : entry.op === 'I' ? ['row'] : entry.op === 'D' ? ['old'] : []
-}
-
-/** Reads one page, and holds no connection afterwards. */
-export async function readPage(background: Background, request: PageRequest): Promise<Page> {
-  const { tables, extent } = request
-  const values = [tables, snapshotText(request.seen), snapshotText(request.until), request.afterId]
-  const walk = extent && extent.count > MOST_SORTED ? extent : undefined
-  const listed = await (walk
-    ? background.json<Listing>(LIST_BY_ID, [...values, walk.lastId])
-    : background.json<Listing>(LIST_BY_TRANSACTION, values))
-
-  const objection = ({ epoch, versions }: Status): 'stale' | 'pruned' | undefined => {
-    if (epoch?.id !== request.epoch || (versions?.length ?? 0) < tables.length) return 'stale'
-    if (versions?.some((version, at) => version === null || version !== listed.status.versions![at]))
-      return 'stale'
-    return includes(request.seen, parseSnapshot(epoch.pruned)) ? undefined : 'pruned'
+/** The listed changes that fit in one page, as yet without their rows. */
+function entriesOf({ ids, tracked, ops, relations, bytes, tables }: Listing): Entry[] {
+  const entries: Entry[] = []
+  let total = 0
+  for (const at of [...(ids ?? []).keys()].sort((a, b) => ids![a]! - ids![b]!)) {
+    if (entries.length > 0 && (total += bytes[at]!) > PAGE_BYTES) break
+    const type = tables?.[tracked[at]!]?.types?.[relations[at]!] ?? null
+    entries.push({ id: ids![at]!, tracked: tracked[at]!, op: ops[at]!, type, old: undefined, row: undefined })
   }
-  const objectionNow = async (): Promise<ReturnType<typeof objection>> =>
-    objection(await background.json<Status>(`SELECT ${STATUS}`, [tables]))
+  return entries
+}
 
-  /** Fills in the rows. A value that no longer fits its type, such as a renamed label, costs only its own change. */
-  const cast = async (entries: Entry[]): Promise<void> => {
-    const { type, tracked } = entries[0]!
-    const sides = entries.flatMap((entry) => sidesOf(entry).map((side) => ({ entry, side })))
+/** Each step of reading a page is a statement of its own, so they count only if this finds nothing afterwards. */
+function objectionTo(request: PageRequest, listed: Listing, now: Status): Objection | undefined {
+  const unchanged = (id: number): boolean => {
+    const version = listed.tables?.[id]?.version
+    return version !== undefined && version === now.versions?.[id]
+  }
+  if (now.epoch?.id !== request.epoch || !request.tables.every(unchanged)) return 'stale'
+  return includes(request.seen, parseSnapshot(now.epoch.pruned)) ? undefined : 'pruned'
+}
+
+/** The rows that one statement casts: those of one table or partition. */
+interface Cast {
+  readonly tracked: number
+  readonly type: string
+  readonly entries: Entry[]
+  /** For each of `entries`, whether it wants the row before the change. An update is there twice. */
+  readonly old: boolean[]
+}
+
+function castsOf(entries: Entry[]): Cast[] {
+  const casts = new Map<string, Cast>()
+  let cast: Cast | undefined
+  for (const entry of entries) {
+    const { tracked, type, op } = entry
+    if (type === null || !'IUD'.includes(op)) continue
+    if (cast?.type !== type || cast.tracked !== tracked) {
+      const key = `${tracked} ${type}`
+      cast = casts.get(key) ?? { tracked, type, entries: [], old: [] }
+      casts.set(key, cast)
+    }
+    if (op !== 'I') cast.old[cast.entries.push(entry) - 1] = true
+    if (op !== 'D') cast.old[cast.entries.push(entry) - 1] = false
+  }
+  return [...casts.values()]
+}
+
+/** Reads one page at a time, and holds no connection in between. */
+export class PageReader {
+  readonly #background: Background
+  /** By table id. Any change to a table's columns gives it a new version. */
+  readonly #columns = new Map<number, { epoch: string; version: string; columns: Columns }>()
+
+  constructor(background: Background) {
+    this.#background = background
+  }
+
+  async read(request: PageRequest): Promise<Page> {
+    const background = this.#background
+    const values = [request.tables, snapshotText(request.seen), snapshotText(request.until), request.afterId]
+    let { extent } = request
+    const listed = await (extent && extent.count > MOST_SORTED
+      ? background.json<Listing>(LIST_BY_ID, [...values, extent.lastId])
+      : background.json<Listing>(LIST_BY_TRANSACTION, values))
+    const ids = listed.ids ?? []
+    extent ??=
+      ids.length < PAGE_ROWS
+        ? { count: ids.length, lastId: Math.max(0, ...ids) }
+        : await background.json<Extent>(EXTENT, values)
+
+    const entries = entriesOf(listed)
+    const objection = await this.#fillIn(entries, request, listed)
+    const done = entries.length === 0 || entries.at(-1)!.id === extent.lastId
+    return objection ?? { entries, extent: done ? undefined : extent }
+  }
+
+  /** Gives the entries their rows. A value that no longer fits its type, such as a renamed label, costs only its own change. */
+  async #fillIn(entries: Entry[], request: PageRequest, listed: Listing): Promise<Objection | undefined> {
+    const casts = castsOf(entries)
+    const queries: [string, unknown[]][] = []
+    for (const { tracked, type, entries, old } of casts) {
+      const columns = await this.#columnsOf(tracked, request.epoch, listed.tables![tracked]!.version)
+      queries.push([castText(type, columns), [entries.map(({ id }) => id), old]])
+    }
     try {
-      const rows = await background.rows<object>(castText(type!, listed.columns![tracked] ?? []), [
-        sides.map(({ entry }) => entry.id),
-        sides.map(({ side }) => side === 'old'),
-      ])
-      sides.forEach(({ entry, side }, at) => (entry[side] = rows[at]))
+      const [results, status] = await this.#background.rowsThenJson<Status>(queries, STATUS, [request.tables])
+      casts.forEach(({ entries, old }, cast) =>
+        entries.forEach((entry, at) => (entry[old[at] ? 'old' : 'row'] = results[cast]![at])),
+      )
+      return objectionTo(request, listed, status)
     } catch (error) {
       // A missing grant or a statement timeout is no fault of the row.
-      if (!isRefusal(error) || ['42501', '57014'].includes(error.code)) throw error
-      if (await objectionNow()) return
+      if (casts.length === 0 || !isRefusal(error) || ['42501', '57014'].includes(error.code)) throw error
+      const objection = await this.#fillIn([], request, listed)
+      if (objection) return objection
       if (entries.length === 1) return void (entries[0]!.type = null)
-      await cast(entries.slice(0, entries.length >> 1))
-      await cast(entries.slice(entries.length >> 1))
+      const half = entries.length >> 1
+      return (
+        (await this.#fillIn(entries.slice(0, half), request, listed)) ??
+        this.#fillIn(entries.slice(half), request, listed)
+      )
     }
   }
 
-  const early = objection(listed.status)
-  if (early) return early
-
-  const entries: Entry[] = []
-  const byType = new Map<string, Entry[]>()
-  let bytes = 0
-  for (const entry of listed.entries ?? []) {
-    if (entries.length > 0 && (bytes += entry.bytes) > PAGE_BYTES) break
-    entries.push(entry)
-    const key = `${entry.tracked} ${entry.relation}`
-    entry.type = listed.types?.[key] ?? null
-    if (entry.type === null || sidesOf(entry).length === 0) continue
-    if (!byType.has(key)) byType.set(key, [])
-    byType.get(key)!.push(entry)
+  async #columnsOf(id: number, epoch: string, version: string): Promise<Columns> {
+    const known = this.#columns.get(id)
+    if (known?.epoch === epoch && known.version === version) return known.columns
+    const columns = (await this.#background.json<Columns | null>(COLUMNS, [id])) ?? []
+    // An expression can name a collation, which may be renamed without a new version of the table.
+    if (columns.every(([, virtual]) => virtual === null)) this.#columns.set(id, { epoch, version, columns })
+    return columns
   }
-  for (const group of byType.values()) await cast(group)
-
-  // The casts were separate statements, so they count only if nothing was altered or pruned meanwhile.
-  const late = byType.size > 0 ? await objectionNow() : undefined
-  if (late) return late
-  const whole = extent ?? listed.extent
-  const done = entries.length === 0 || entries.at(-1)!.id === whole.lastId
-  return { entries, extent: done ? undefined : whole }
 }

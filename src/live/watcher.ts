@@ -1,7 +1,7 @@
 import { outside } from '../session/als-context.js'
-import { Outage, type Background } from './background.js'
+import { Outage } from './background.js'
 import { ChangesMissed, notTracked } from './errors.js'
-import { readPage, type Entry, type Page, type PageRequest, type Extent } from './page.js'
+import { PageReader, type Entry, type Page, type PageRequest, type Extent } from './page.js'
 import type { Poll, Wanted } from './poll.js'
 import type { Poller, Subscriber } from './poller.js'
 import { formatPosition, type Position } from './position.js'
@@ -53,7 +53,7 @@ export class Watcher implements Subscriber {
 
   readonly #poller: Poller
   readonly #listener: Listener
-  readonly #background: Background
+  readonly #reader: PageReader
   readonly #stop = new AbortController()
   /** The caller's name for each table, by its qualified name. */
   #names = new Map<string, string>()
@@ -67,7 +67,7 @@ export class Watcher implements Subscriber {
   constructor(poller: Poller, listener: Listener) {
     this.#poller = poller
     this.#listener = listener
-    this.#background = poller.background('change reader')
+    this.#reader = new PageReader(poller.background('change reader'))
     this.pollMillis = listener.pollMillis
     poller.add(this)
   }
@@ -190,19 +190,19 @@ export class Watcher implements Subscriber {
     const pages = pagesInFlight.get(this.#poller)!
     const key = JSON.stringify(request)
     if (!pages.has(key)) {
-      const page = readPage(this.#background, request).finally(() => pages.delete(key))
+      const page = this.#reader.read(request).finally(() => pages.delete(key))
       pages.set(key, page)
     }
     return pages.get(key)!
   }
 
-  async #deliver(entry: Entry, table: string, position: Position): Promise<void> {
+  #deliver(entry: Entry, table: string, position: Position): Promise<unknown> | undefined {
     if (entry.op in MARKERS) {
       const tables = entry.tracked === EVERY_TABLE ? [...this.#names.values()] : [table]
       return this.#gap(MARKERS[entry.op as keyof typeof MARKERS], tables, position)
     }
     if (entry.type === null) {
-      if (this.#unreadable.has(table)) return
+      if (this.#unreadable.has(table)) return undefined
       this.#unreadable.add(table)
       return this.#gap('altered', [table], position)
     }
@@ -229,7 +229,8 @@ export class Watcher implements Subscriber {
     const outage = new Outage(internals)
     for (;;) {
       try {
-        return await this.#call('watch gap', onGap, { reason, tables, position: formatPosition(position) })
+        await this.#call('watch gap', onGap, { reason, tables, position: formatPosition(position) })
+        return
       } catch (error) {
         await outage.failed(error, this.stopped)
         if (!this.#active) throw error
@@ -237,16 +238,12 @@ export class Watcher implements Subscriber {
     }
   }
 
-  async #call<Argument>(
-    name: string,
-    fn: (argument: Argument) => unknown,
-    argument: Argument,
-  ): Promise<void> {
+  #call<Argument>(name: string, fn: (argument: Argument) => unknown, argument: Argument): Promise<unknown> {
     const { db, internals } = this.#poller
     const afterTheWriter = (): unknown => {
       internals.followCommits()
       return fn(argument)
     }
-    await db.run(afterTheWriter, { name })
+    return db.run(afterTheWriter, { name })
   }
 }

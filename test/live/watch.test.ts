@@ -172,6 +172,46 @@ test('a large transaction is read a page at a time, with no connection held by t
   assert.deepEqual(pagesAt, [1, 4, 7])
 })
 
+test('a transaction that fills a page exactly, or all but, arrives once', async (t) => {
+  const table = await trackedTable(server)
+  const { changes, reached } = await record(t, server.open(t), [table])
+  let last = 0
+  for (const count of [999, 1000, 1001, 1]) {
+    await server.admin(`INSERT INTO ${table} SELECT generate_series(${last + 1}, ${(last += count)})`)
+    await reached(last)
+  }
+  assert.equal(changes.length, last)
+  assert.ok(changes.every(({ row }, at) => row.id === at + 1))
+})
+
+test('a watcher that has read a table follows its new columns', async (t) => {
+  const table = await trackedTable(server)
+  const { changes, gaps, reached } = await record(t, server.open(t), [table])
+  const steps = ['ADD m int DEFAULT 5', 'RENAME n TO k', 'DROP m']
+  for (let id = 0; id <= steps.length; id++) {
+    const [row] = await server.admin(`INSERT INTO ${table} VALUES (${id}, 7) RETURNING *`)
+    await reached(id)
+    assert.deepEqual(changes.at(-1)!.row, row)
+    if (id === steps.length) break
+    await server.admin(`ALTER TABLE ${table} ${steps[id]}`)
+    await until(() => gaps.length > id)
+  }
+})
+
+test("a function on the application's search path does not stand in for the catalog's", async (t) => {
+  const table = await trackedTable(server)
+  await server.admin(`CREATE SCHEMA shadow; CREATE FUNCTION shadow.json_object_agg(integer, text) RETURNS json
+    LANGUAGE plpgsql AS $$ BEGIN RAISE 'the wrong function'; END $$`)
+  const { db, errors } = openCollecting(t, server, {
+    ...server.config,
+    options: '-c search_path=public,shadow',
+  })
+  const { changes } = await record(t, db, [table])
+  await server.admin(`INSERT INTO ${table} VALUES (1)`)
+  await until(() => changes.length + errors.length > 0)
+  assert.deepEqual(errors, [])
+})
+
 test('large rows make short pages', async (t) => {
   const table = await trackedTable(server, 'id int, body text')
   const proxy = await startProxy(t, server.pooledConfig)
@@ -234,7 +274,7 @@ test('nothing is lost or repeated when the link is cut', async (t) => {
   const proxy = await startProxy(t, server.pooledConfig)
   const { db, errors } = openCollecting(t, server, proxy.config)
   const { reached, summary, gaps } = await record(t, db, [table])
-  for (const [id, sql] of ["'changed'", "'entries'", 'AS whole'].entries()) {
+  for (const [id, sql] of ["'changed'", "'relations'", 'AS whole'].entries()) {
     const fault = proxy.fault({ action: 'cut', when: 'after', sql })
     await server.admin(`INSERT INTO ${table} VALUES (${id})`)
     await fault.fired
