@@ -96,6 +96,8 @@ function realPerformanceNow(): () => number {
 export const real = {
   setTimeout: setRealTimeout,
   now: realPerformanceNow(),
+  // Other runtimes than Node need not have it.
+  idleMillis: (): number => (performance as Partial<typeof performance>).nodeTiming?.idleTime ?? NaN,
   nextTick:
     original(process, 'nextTick') ??
     (((fn, ...args: unknown[]) => process.nextTick(fn, ...args)) as typeof process.nextTick),

@@ -11,6 +11,11 @@ export function now(): number {
   return real.now()
 }
 
+/** For how long the event loop has had nothing to do, in all. `NaN` if the runtime does not tell. */
+export function idleMillis(): number {
+  return real.idleMillis()
+}
+
 /** Calls `fn` once the running code and the ticks before it are done. */
 export function nextTick<Args extends unknown[]>(fn: (...args: Args) => void, ...args: Args): void {
   real.nextTick(fn, ...args)

@@ -7,16 +7,18 @@ import { real } from '../../src/real-timers.js'
 import { corkIfOthersAreBusy } from '../../src/wire/corking.js'
 import { freshDatabase } from '../support/database.js'
 import { numbersTable } from '../support/numbers.js'
+import { until } from '../support/wait.js'
 
 const server = await freshDatabase()
 const { stored } = await numbersTable(server)
 
 /** It only goes forward, from one test to the next too. */
-const clock = { millis: performance.now() }
+const clock = { millis: performance.now(), idle: 0 }
 
 function setUp(t) {
   clock.millis += 10_000
   t.mock.method(real, 'now', () => clock.millis)
+  t.mock.method(real, 'idleMillis', () => clock.idle)
   const arrived: number[] = []
   function send(id: number) {
     const socket = new Writable({ write: (_chunk, _encoding, done) => (arrived.push(id), done()) })
@@ -45,6 +47,25 @@ test('connections that are busy together send at the end of the turn, unless the
   assert.deepEqual(arrived, [1])
   await setImmediate()
   assert.deepEqual(arrived, [1, 2, 4])
+})
+
+test('while the event loop is mostly idle, all send at once', async (t) => {
+  const { arrived, send } = setUp(t)
+  clock.idle += 9000
+  send(1)
+  send(2)
+  assert.deepEqual(arrived, [1, 2])
+  clock.millis += 50
+  clock.idle += 10
+  send(3)
+  send(4)
+  assert.deepEqual(arrived, [1, 2, 3])
+  await setImmediate()
+})
+
+test("the event loop's idle time grows while it waits", async () => {
+  const before = real.idleMillis()
+  await until(() => real.idleMillis() > before)
 })
 
 test('after a slow turn of the event loop, all send at once for a while', async (t) => {
