@@ -1,4 +1,14 @@
-import { judged, median, percentile, table, whole, Worker, type Sections, type Setup } from './harness.js'
+import {
+  judged,
+  median,
+  percentile,
+  STAY_WARM,
+  table,
+  whole,
+  Worker,
+  type Sections,
+  type Setup,
+} from './harness.js'
 import { measure, PREPARED, WORKS } from './throughput.js'
 import type { Work } from './workers/contenders.js'
 
@@ -16,8 +26,8 @@ export async function compareBuilds(setup: Setup, folder: string): Promise<Secti
       const works = (Object.keys(WORKS) as Work[]).filter((work) => setup.match.test(labelOf(work)))
       if (works.length === 0) continue
       const workers = new Map([
-        ['this build', await Worker.start('throughput', name, node, setup)],
-        ['the other', await Worker.start('throughput', name, node, { ...setup, library: folder })],
+        ['this build', await Worker.start('throughput', name, node, setup, STAY_WARM)],
+        ['the other', await Worker.start('throughput', name, node, { ...setup, library: folder }, STAY_WARM)],
       ])
       for (const work of works) {
         const rates = await measure(paired, workers, work, `Node ${major}, ${name}`, work === works[0])

@@ -22,6 +22,12 @@ export type Sections = Record<string, string>
 
 const JOB_TIMEOUT_MILLIS = 300_000
 
+/**
+ * A worker stands idle while the others take their turns. V8 would then shrink its heap, which throws away
+ * its optimised code, and the next turn would measure the compiler.
+ */
+export const STAY_WARM = ['--no-memory-reducer']
+
 /** A library in a process of its own. */
 export class Worker {
   readonly #child: ChildProcess

@@ -17,8 +17,8 @@ export interface Length {
 /** `short` has fewer and shorter rounds. `smoke` only shows that each part runs. */
 export const LENGTHS: Record<string, Length> = {
   full: {
-    rounds: 9,
-    millis: 500,
+    rounds: 21,
+    millis: 250,
     warmUpMillis: 6000,
     slowRounds: 9,
     loadMillis: 10_000,

@@ -1,14 +1,30 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import pg from 'pg'
 import { againstTarget, median, percentile, rotated, table, whole, withSpread } from './harness.js'
-import { FEEDS, NO_FEED, NOTIFY, RECORDING_ONLY, until, WATCH, withFeed, type Setup } from './live-feeds.js'
+import {
+  FEEDS,
+  NO_FEED,
+  NOTIFY,
+  RECORDING_ONLY,
+  until,
+  WATCH,
+  watchFeed,
+  withFeed,
+  type Setup,
+} from './live-feeds.js'
 
 const UNTRACKED = 'An untracked table'
 const WITH_UNTRACKED = Object.entries({ [UNTRACKED]: NO_FEED, ...FEEDS })
 const RECORDED = 'Tracked, with no subscriber at work'
-const FOR_WRITERS = Object.entries({ [UNTRACKED]: NO_FEED, [RECORDED]: RECORDING_ONLY, ...FEEDS })
+const PREPARED = `${WATCH}, with \`prepare\``
+const FOR_WRITERS = Object.entries({
+  [UNTRACKED]: NO_FEED,
+  [RECORDED]: RECORDING_ONLY,
+  [PREPARED]: watchFeed(true),
+  ...FEEDS,
+})
 const WRITERS = 32
-const WRITER_ROUNDS = 5
+const WRITER_ROUNDS = 15
 const INSERT_RANGE = 'INSERT INTO events (id) SELECT generate_series($1::integer, $2)'
 
 async function openPool(url: string, max: number): Promise<pg.Pool> {
@@ -87,7 +103,7 @@ export async function writers(setup: Setup): Promise<string> {
   const ratio = (name: string, to: string, target: number): string =>
     againstTarget(
       median(rates.get(name)!.map((rate, round) => rate / rates.get(to)![round]!)),
-      name === WATCH || name === RECORDED ? target : 0,
+      [WATCH, PREPARED, RECORDED].includes(name) ? target : 0,
     )
   return table(
     [

@@ -17,13 +17,17 @@ export type Feed = (setup: Setup, heard: (id: number) => void) => Promise<() => 
 export const WATCH = '`watch`'
 export const NOTIFY = 'A trigger with NOTIFY'
 
-export const FEEDS: Record<string, Feed> = {
-  async [WATCH]({ url, admin }, heard) {
+export function watchFeed(prepare: boolean): Feed {
+  return async ({ url, admin }, heard) => {
     await admin.query(trackSql(['events']))
-    const db = createDatabase(url)
+    const db = createDatabase(url, { prepare })
     await watch<{ id: number }>(db, ['events'], ({ row }) => heard(row!.id))
     return () => db.end().then(() => admin.query(untrackSql(['events'])))
-  },
+  }
+}
+
+export const FEEDS: Record<string, Feed> = {
+  [WATCH]: watchFeed(false),
 
   async [NOTIFY]({ url, admin }, heard) {
     await admin.query(`

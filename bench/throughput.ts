@@ -4,6 +4,7 @@ import {
   againstTarget,
   median,
   rotated,
+  STAY_WARM,
   table,
   withSpread,
   Worker,
@@ -72,7 +73,8 @@ async function visit(setup: Setup, node: string, label: string): Promise<Place> 
     const names = NAMES.filter((name) => setup.match.test(`${label}, ${work}, ${name}`))
     const cold = names.some((name) => !workers.has(name))
     for (const name of names)
-      if (!workers.has(name)) workers.set(name, await Worker.start('throughput', name, node, setup))
+      if (!workers.has(name))
+        workers.set(name, await Worker.start('throughput', name, node, setup, STAY_WARM))
     rates.set(
       work,
       await measure(setup, new Map(names.map((name) => [name, workers.get(name)!])), work, label, cold),
@@ -100,8 +102,10 @@ function ratios(
   const rows = (Object.keys(WORKS) as Work[]).map((work) => {
     const { target, against } = goal(work)
     const cells = places.map(({ rates }) => {
-      const of = (name: Name): number => median(rates.get(work)!.get(name)!)
-      return againstTarget(of(ours) / Math.max(...against.map(of)), target)
+      const of = (name: Name): number[] => rates.get(work)!.get(name)!
+      // Each round gives a ratio, so a drift in the machine's speed cancels out.
+      const ratioTo = (peer: Name): number => median(of(ours).map((rate, round) => rate / of(peer)[round]!))
+      return againstTarget(Math.min(...against.map(ratioTo)), target)
     })
     const rival = against.length > 1 ? 'the fastest peer' : against[0]!
     return [WORKS[work].title, rival, target > 0 ? `${target}x` : 'none', ...cells]
