@@ -38,8 +38,13 @@ export interface Listener {
   readonly pollMillis: number
 }
 
-/** Pages that are being read, which watchers at the same position share. */
-const pagesInFlight = new WeakMap<Poller, Map<string, Promise<Page>>>()
+/** The reading of one page, which watchers at the same position share. None can join once it has ended. */
+interface Reading {
+  readonly page: Promise<Page>
+  watchers: number
+}
+
+const readingsInFlight = new WeakMap<Poller, Map<string, Reading>>()
 
 /**
  * One `watch`. It reads pages from its own position up to the latest poll, at its handler's pace, so it
@@ -141,7 +146,8 @@ export class Watcher implements Subscriber {
       return this.#reach({ epoch, seen: poll.snapshot })
 
     const { until, id: afterId } = partly ?? { until: poll.snapshot, id: 0 }
-    const page = await this.#read({ epoch, seen, until, afterId, tables: ids, extent: this.#extent })
+    const reading = this.#read({ epoch, seen, until, afterId, tables: ids, extent: this.#extent })
+    const page = await reading.page
     if (typeof page === 'string') {
       const fresh = await this.#poller.fresh()
       if (page === 'pruned' && fresh.lease) await this.#skipTo(fresh, 'pruned')
@@ -152,7 +158,9 @@ export class Watcher implements Subscriber {
       const last = !page.extent && entry === page.entries.at(-1)
       const position = last ? { epoch, seen: until } : { epoch, seen, partly: { until, id: entry.id } }
       if (!this.#active) return false
-      await this.#deliver(entry, tables.get(entry.tracked)!, position)
+      // A handler may change its rows, which another watcher must not see.
+      const own = reading.watchers > 1 ? { ...entry, row: copy(entry.row), old: copy(entry.old) } : entry
+      await this.#deliver(own, tables.get(entry.tracked)!, position)
       this.position = position
     }
     this.#extent = page.extent
@@ -185,15 +193,17 @@ export class Watcher implements Subscriber {
     }
   }
 
-  #read(request: PageRequest): Promise<Page> {
-    if (!pagesInFlight.has(this.#poller)) pagesInFlight.set(this.#poller, new Map())
-    const pages = pagesInFlight.get(this.#poller)!
+  #read(request: PageRequest): Reading {
+    if (!readingsInFlight.has(this.#poller)) readingsInFlight.set(this.#poller, new Map())
+    const readings = readingsInFlight.get(this.#poller)!
     const key = JSON.stringify(request)
-    if (!pages.has(key)) {
-      const page = this.#reader.read(request).finally(() => pages.delete(key))
-      pages.set(key, page)
+    if (!readings.has(key)) {
+      const page = this.#reader.read(request).finally(() => readings.delete(key))
+      readings.set(key, { page, watchers: 0 })
     }
-    return pages.get(key)!
+    const reading = readings.get(key)!
+    reading.watchers++
+    return reading
   }
 
   #deliver(entry: Entry, table: string, position: Position): Promise<unknown> | undefined {
@@ -207,13 +217,7 @@ export class Watcher implements Subscriber {
       return this.#gap('altered', [table], position)
     }
     const op = OPERATIONS[entry.op as keyof typeof OPERATIONS]
-    const change = {
-      table,
-      op,
-      row: copy(entry.row),
-      old: copy(entry.old),
-      position: formatPosition(position),
-    }
+    const change = { table, op, row: entry.row, old: entry.old, position: formatPosition(position) }
     const report = (error: unknown): void => this.#poller.internals.report(error)
     return this.#call(`watch ${table}`, this.#listener.handler, change as Change).catch(report)
   }
