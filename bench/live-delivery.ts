@@ -76,10 +76,14 @@ export async function delay(setup: Setup): Promise<string> {
   return table(['From commit to delivery', 'Changes a second', 'Median, ms', 'p99, ms (target 150)'], rows)
 }
 
-/** Each feed has a subscriber, which shares the machine with the writers. A first round warms them all up. */
+/**
+ * Each feed has a subscriber, which shares the machine with the writers. One that fell behind would leave them
+ * more of it, so the table also says how much it had heard when they stopped. A first round warms them all up.
+ */
 export async function writers(setup: Setup): Promise<string> {
   const pool = await openPool(setup.url, WRITERS)
   const rates = new Map(FOR_WRITERS.map(([name]) => [name, [] as number[]]))
+  const heardShares = new Map(FOR_WRITERS.map(([name]) => [name, [] as number[]]))
   let lastId = 0
   async function writeFor(millis: number): Promise<number> {
     const [started, first] = [performance.now(), lastId]
@@ -93,10 +97,16 @@ export async function writers(setup: Setup): Promise<string> {
   }
   for (let round = 0; round <= WRITER_ROUNDS; round++) {
     for (const [name, feed] of rotated(FOR_WRITERS, round)) {
-      const warmThenMeasure = (): Promise<number> =>
-        writeFor(1000 * setup.scale).then(() => writeFor(2000 * setup.scale))
-      const rate = await withFeed(setup, feed, () => {}, warmThenMeasure)
-      if (round > 0) rates.get(name)!.push(rate)
+      const firstId = lastId
+      let heard = 0
+      const warmThenMeasure = async (): Promise<void> => {
+        await writeFor(1000 * setup.scale)
+        const rate = await writeFor(2000 * setup.scale)
+        if (round === 0) return
+        rates.get(name)!.push(rate)
+        heardShares.get(name)!.push(heard / (lastId - firstId))
+      }
+      await withFeed(setup, feed, () => heard++, warmThenMeasure)
     }
   }
   await pool.end()
@@ -111,12 +121,14 @@ export async function writers(setup: Setup): Promise<string> {
       'Commits a second',
       'Of untracked (target 0.6x)',
       'Of NOTIFY (target 1.5x)',
+      'Heard by the last commit',
     ],
     [...rates].map(([name, all]) => [
       name,
       withSpread(all),
       ratio(name, UNTRACKED, 0.6),
       ratio(name, NOTIFY, 1.5),
+      [UNTRACKED, RECORDED].includes(name) ? '' : `${whole(100 * median(heardShares.get(name)!))}%`,
     ]),
   )
 }

@@ -1,6 +1,5 @@
 // Measures pg-ambient/live beside postgres.js's `subscribe` and a trigger with NOTIFY.
-// After `npm run build && npm ci --prefix bench --ignore-scripts`:
-//   node --import tsx bench/live.ts [delay] [writers] [bulk] [queries] [poll] [--scale 1]
+// npm run bench:live -- [delay] [writers] [bulk] [queries] [poll] [--scale 1]
 import { cpus } from 'node:os'
 import { parseArgs } from 'node:util'
 import pg from 'pg'
