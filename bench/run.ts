@@ -1,8 +1,9 @@
+import { execFileSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { readdir, readFile, writeFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { cpus, totalmem } from 'node:os'
-import { join, resolve } from 'node:path'
+import { join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
 import pg from 'pg'
@@ -42,7 +43,7 @@ const { values: flags, positionals } = parseArgs({
     rounds: { type: 'string' },
     millis: { type: 'string' },
     against: { type: 'string' },
-    node: { type: 'string' },
+    node: { type: 'string', multiple: true },
     match: { type: 'string', default: '' },
     profile: { type: 'string' },
     write: { type: 'boolean', default: false },
@@ -79,13 +80,18 @@ function findOtherBuild(given: string): string {
   return folder
 }
 
+/** The programs that `--node` names, or else this Node, by their major versions. */
 function findNodes(): Map<string, string> {
-  const nodes = new Map([[process.versions.node.split('.')[0]!, process.execPath]])
-  const node24 = fileURLToPath(new URL('node_modules/node24/bin/node', import.meta.url))
-  if (existsSync(node24)) nodes.set('24', node24)
-  if (flags.node && !nodes.has(flags.node))
-    throw new TypeError(`--node must be one of ${[...nodes.keys()].join(', ')}`)
-  return new Map([...nodes].filter(([major]) => major === (flags.node ?? major)))
+  return new Map(
+    (flags.node ?? [process.execPath]).map((given) => {
+      const program = given.includes(sep) ? resolve(process.env.INIT_CWD ?? '', given) : given
+      try {
+        return [String(execFileSync(program, ['-p', 'parseInt(process.versions.node)'])).trim(), program]
+      } catch (cause) {
+        throw new TypeError(`--node must name a Node program: ${given}`, { cause })
+      }
+    }),
+  )
 }
 
 /** Saves a chart, or replaces what stands between `<!-- name -->` and `<!-- end -->` in the docs. */

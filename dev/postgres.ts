@@ -8,7 +8,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
 import { account, handOver } from './account.js'
-import { embeddedBinaries } from './binaries.js'
+import { findBinaries } from './binaries.js'
 import { makeCertificate } from './certificate.js'
 import { scrubbedEnvironment } from './environment.js'
 import { freePort } from './port.js'
@@ -46,7 +46,7 @@ export async function startPostgres(options: PostgresOptions = {}): Promise<Post
   try {
     await handOver(folder)
     const template = options.binDir ? undefined : sharedTemplate()
-    const binDir = options.binDir ?? template?.binDir ?? (await embeddedBinaries(folder))
+    const binDir = options.binDir ?? template?.binDir ?? (await findBinaries(folder))
     const copyOf = options.copyOf ?? template
     const password = (options.standbyOf ?? copyOf)?.password ?? newPassword()
     const certificate = options.tls ? await makeCertificate() : undefined
@@ -94,7 +94,7 @@ export async function shareTemplate(): Promise<{ env: NodeJS.ProcessEnv; remove(
   const folder = await mkdtemp(join(scratchRoot(), 'pg-ambient-'))
   const reaper = startReaper(folder)
   await handOver(folder)
-  const binDir = await embeddedBinaries(folder)
+  const binDir = await findBinaries(folder)
   const template: Template = { binDir, dataDir: join(folder, 'data'), password: newPassword() }
   await initialise(binDir, folder, template.password)
   const env = { TEST_POSTGRES_TEMPLATE: JSON.stringify(template) }
