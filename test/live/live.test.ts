@@ -78,6 +78,31 @@ test('loops over one query share runs, each with its own rows, and a slow one ge
   assert.equal(sent('AS shared'), 4)
 })
 
+test('loops that share a run share no value of a built-in class', async (t) => {
+  const table = await trackedTable(server)
+  const { INT2, INT4, FLOAT4 } = pg.types.builtins
+  const parsers = {
+    [INT2]: (text) => new Map([['list', [text]]]),
+    [INT4]: (text) => new Set([[text]]),
+    [FLOAT4]: (text) => Float32Array.of(text),
+  }
+  const db = server.open(t)
+  const query = {
+    text: `SELECT count(*), '1 day'::interval AS span, '{2 hours}'::interval[] AS spans, '2020-01-01'::date AS day,
+      'a'::bytea AS bytes, '<(1,2),3>'::circle, 1::int2 AS map, 1 AS set, 1::float4 AS floats FROM ${table}`,
+    types: { getTypeParser: (oid) => parsers[oid] ?? pg.types.getTypeParser(oid) },
+  }
+  const loops = [await follow(t, db, query), await follow(t, db, query)]
+  await Promise.all(loops.map((loop) => loop.next()))
+  await server.admin(`INSERT INTO ${table} VALUES (1)`)
+  const [[mine], theirs] = await Promise.all(loops.map((loop) => loop.next()))
+  mine.span.days = mine.spans[0].hours = mine.bytes[0] = mine.circle.x = mine.floats[0] = 9
+  mine.day.setTime(0)
+  mine.map.get('list').pop()
+  for (const list of mine.set) list.pop()
+  assert.deepEqual(theirs, await db.run(() => db.any(query)))
+})
+
 test('a loop that joins a running query sees its own earlier commit at once', async (t) => {
   const table = await trackedTable(server)
   const db = server.open(t)

@@ -34,17 +34,17 @@ test('each kind of change arrives with its rows, and nothing from before the sub
 })
 
 test('a handler may change its rows, and no other subscriber sees that', async (t) => {
-  const table = await trackedTable(server, 'id int, tags text[]')
-  await server.admin(`INSERT INTO ${table} VALUES (1, '{old}')`)
+  const table = await trackedTable(server, 'id int, tags text[], span interval')
+  await server.admin(`INSERT INTO ${table} VALUES (1, '{old}', '1 day')`)
   const db = server.open(t)
   const seen = []
-  const handler = ({ old, row }) => void seen.push([old.tags.pop(), row.tags.pop()])
+  const handler = ({ old, row }) => void seen.push([old.tags.pop(), row.tags.pop(), row.span.days++])
   const subscriptions = await Promise.all([1, 2, 3].map(() => watch(db, [table], handler, { pollMillis })))
   for (const subscription of subscriptions) cleanup(t, () => subscription.stop())
   await until(() => new Set(subscriptions.map(({ position }) => position)).size === 1)
   await server.admin(`UPDATE ${table} SET tags = '{new}'`)
   await until(() => seen.length === 3)
-  assert.deepEqual(seen, Array(3).fill(['old', 'new']))
+  assert.deepEqual(seen, Array(3).fill(['old', 'new', 1]))
 })
 
 test('a transaction that commits after a later one has been delivered is still delivered', async (t) => {
