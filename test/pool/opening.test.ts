@@ -40,16 +40,18 @@ test('a connection that is never ready gives its slot up', { concurrency: true }
 for (const owner of ['ours', 'passed in']) {
   test(`a connection that breaks while it is verified crashes nothing, in a pool that is ${owner}`, async (t) => {
     let calls = 0
+    let terminated
     const verify = (client, done) => {
       if (calls++ > 0) return done()
       client.once('end', () => done())
-      void terminate(client.processID)
+      terminated = terminate(client.processID)
     }
     const config = { ...server.config, max: 1, verify } as pg.PoolConfig
     const pool = owner === 'ours' ? undefined : new pg.Pool(config)
     const db = createDatabase(pool ?? config, { onError() {} })
     t.after(() => db.end().then(() => pool?.end()))
     await db.run(() => db.query('SELECT 1')).catch(() => {})
+    await terminated
     assert.deepEqual(await db.run(() => db.one('SELECT 1 AS n')), { n: 1 })
   })
 }

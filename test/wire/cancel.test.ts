@@ -31,11 +31,15 @@ async function abortSleep(db) {
   return backend
 }
 
+// Direct TLS came with PostgreSQL 17, and the oldest pg lacks it too.
+const { rows: versions } = await admin.query('SHOW server_version_num')
+const hasDirectTls = versions[0].server_version_num >= 170_000 && process.env.TEST_PG !== 'oldest'
+
 const links: Record<string, any> = {
   TCP: tcp,
   'a Unix socket': { ...tcp, host: postgres.socketDir },
   TLS: { ...tcp, ssl: { ca: postgres.ca } },
-  ...(process.env.TEST_PG !== 'oldest' && {
+  ...(hasDirectTls && {
     'direct TLS': { ...tcp, ssl: { ca: postgres.ca }, sslnegotiation: 'direct' },
   }),
 }
