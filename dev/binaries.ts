@@ -1,8 +1,8 @@
-import { spawnSync } from 'node:child_process'
 import { existsSync, readdirSync } from 'node:fs'
 import { delimiter, join, resolve } from 'node:path'
 import { account } from './account.js'
 import { embeddedBinaries } from './embedded-binaries.js'
+import { majorVersion } from './major-version.js'
 
 const OLDEST_VERSION = 15
 /** Debian keeps each version's server in a folder below this one, and puts none of them on the PATH. */
@@ -33,11 +33,4 @@ export function newestAmong(folders: string[]): string | undefined {
     .map((folder) => ({ folder, version: majorVersion(folder) }))
     .filter(({ version }) => version >= OLDEST_VERSION)
     .sort((a, b) => b.version - a.version)[0]?.folder
-}
-
-/** Gives 0 if the folder has no server that the server's account can run. */
-function majorVersion(folder: string): number {
-  if (!existsSync(join(folder, 'initdb'))) return 0
-  const { status, stdout } = spawnSync(join(folder, 'postgres'), ['--version'], { ...account, cwd: '/' })
-  return status === 0 ? Number(/\(PostgreSQL\) (\d+)/.exec(String(stdout))?.[1] ?? 0) : 0
 }

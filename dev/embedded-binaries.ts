@@ -1,9 +1,9 @@
-import { spawnSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { cp, readFile, rm, symlink } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { dirname, join, relative } from 'node:path'
-import { account, handOver } from './account.js'
+import { handOver } from './account.js'
+import { majorVersion } from './major-version.js'
 
 interface Link {
   source: string
@@ -19,7 +19,8 @@ export async function embeddedBinaries(scratch: string): Promise<string> {
   const root = packageRoot()
   const links = JSON.parse(await readFile(join(root, 'native/pg-symlinks.json'), 'utf8')) as Link[]
   const installed = join(root, 'native/bin')
-  if (links.every((link) => existsSync(join(root, link.target))) && runs(installed)) return installed
+  if (links.every((link) => existsSync(join(root, link.target))) && majorVersion(installed) > 0)
+    return installed
 
   await cp(join(root, 'native'), join(scratch, 'native'), { recursive: true, verbatimSymlinks: true })
   for (const { source, target } of links) {
@@ -38,8 +39,4 @@ function packageRoot(): string {
   } catch (cause) {
     throw new Error(`${name} is not installed. Run "npm ci", keeping optional dependencies.`, { cause })
   }
-}
-
-function runs(binDir: string): boolean {
-  return spawnSync(join(binDir, 'postgres'), ['--version'], { ...account, cwd: '/' }).status === 0
 }

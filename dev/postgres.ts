@@ -25,8 +25,6 @@ export interface PostgresOptions {
   copyOf?: { dataDir: string; password: string }
   /** Starts as a streaming standby of this server, which is halted for the copy if it is running. */
   standbyOf?: Postgres
-  /** The folder of another PostgreSQL's `initdb` and `postgres`. */
-  binDir?: string
 }
 
 /** As `pg_ctl stop` has them. `immediate` is a crash: the next start runs recovery. */
@@ -45,8 +43,8 @@ export async function startPostgres(options: PostgresOptions = {}): Promise<Post
   const reaper = startReaper(folder)
   try {
     await handOver(folder)
-    const template = options.binDir ? undefined : sharedTemplate()
-    const binDir = options.binDir ?? template?.binDir ?? (await findBinaries(folder))
+    const template = sharedTemplate()
+    const binDir = template?.binDir ?? (await findBinaries(folder))
     const copyOf = options.copyOf ?? template
     const password = (options.standbyOf ?? copyOf)?.password ?? newPassword()
     const certificate = options.tls ? await makeCertificate() : undefined
