@@ -51,8 +51,8 @@ for (const owner of ['ours', 'passed in']) {
     const db = createDatabase(pool ?? config, { onError() {} })
     t.after(() => db.end().then(() => pool?.end()))
     await db.run(() => db.query('SELECT 1')).catch(() => {})
-    await terminated
     assert.deepEqual(await db.run(() => db.one('SELECT 1 AS n')), { n: 1 })
+    await terminated
   })
 }
 
