@@ -92,14 +92,24 @@ const grantTo = (reader: string): string => `
   EXECUTE 'GRANT SELECT ON ${READ_TABLES} TO ' || grantee;
   EXECUTE 'GRANT EXECUTE ON FUNCTION ${READ_FUNCTIONS} TO ' || grantee;`
 
-/** One statement, so that it is atomic in any migration tool. Processes that start together take turns. */
+const MOST_ATTEMPTS = 5
+
+/**
+ * One statement, so that it is atomic in any migration tool. Processes that start together take turns.
+ * Subscribers lock the same tables in several orders, so steps that lose a deadlock are undone and run again.
+ */
 function block(names: string[], steps: string): string {
   const body = `
 DECLARE
   names text[] := ARRAY[${names.map(pg.escapeLiteral).join(', ')}];
   given text; target regclass; class record; table_id integer; marker bigint; grantee text;
 BEGIN
-  PERFORM pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext('pgambient'), 0);${steps}
+  PERFORM pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtext('pgambient'), 0);
+  FOR attempt IN 1..${MOST_ATTEMPTS} LOOP BEGIN${steps}
+  RETURN;
+  EXCEPTION WHEN deadlock_detected THEN
+    IF attempt = ${MOST_ATTEMPTS} THEN RAISE; END IF;
+  END; END LOOP;
 END
 `
   let quote = '$pgambient$'

@@ -49,6 +49,28 @@ test('tracking can be run twice and at once, and untracking leaves nothing behin
   await assert.rejects(rows.next(), { code: 'TABLE_NOT_TRACKED' })
 })
 
+test('untracking that loses a deadlock with a reader of changes tries again', async (t) => {
+  await server.admin(`CREATE TABLE contested (id int); ${trackSql(['contested'])}`)
+  const [polling, gate, migrating] = await Promise.all([1, 2, 3].map(() => server.connect(t)))
+  const waits = (client) =>
+    until(
+      async () =>
+        (await server.admin('SELECT FROM pg_locks WHERE pid = $1 AND NOT granted', [client.processID]))
+          .length > 0,
+    )
+  await polling.query(`SET deadlock_timeout = '1min'; BEGIN; TABLE pgambient.changes`)
+  await gate.query('BEGIN; TABLE pgambient.config')
+  await migrating.query(`SET deadlock_timeout = '10ms'`)
+
+  // The gate stops the migration once it has locked the view, and before it asks for the changes.
+  const untracked = migrating.query(untrackSql(['contested']))
+  await waits(migrating)
+  const polled = polling.query('TABLE pgambient.current_epoch; COMMIT')
+  await waits(polling)
+  await Promise.all([untracked, polled, gate.query('COMMIT')])
+  assert.equal(await installed(), false)
+})
+
 test('a tenant can write but can neither read nor forge changes, and no superuser is needed', async (t) => {
   await as(
     owner,
