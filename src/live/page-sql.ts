@@ -1,10 +1,9 @@
 // The statements that read a page of changes. The server plans each of them afresh at every poll, and planning
 // is most of what a small page costs. So what only some pages need is left to a statement of its own.
 import { quoteName } from '../query/sql.js'
+import { listingOf } from './listing.js'
 import { EVERY_TABLE } from './schema.js'
 import { changesBetween, NOT_ROLLED_BACK } from './snapshot.js'
-
-export const PAGE_ROWS = 1000
 
 /** Each column's name, and its expression if it is virtual. */
 export type Columns = [string, string | null][]
@@ -25,22 +24,7 @@ const BY_ID = wantedOf(`(
   SELECT * FROM pgambient.changes WHERE id <= $5::bigint
     AND pg_visible_in_snapshot(xid, $3::pg_snapshot) AND NOT pg_visible_in_snapshot(xid, $2::pg_snapshot))`)
 
-/** The changes come as one array for each of their fields, which the server writes faster than objects. */
-const listing = (wanted: string): string => `
-  SELECT json_build_object(
-    'ids', ids, 'tracked', tracked, 'ops', ops, 'relations', relations, 'bytes', bytes,
-    'tables', (
-      SELECT json_object_agg(id, json_build_object('version', xmin::text, 'types', (
-        SELECT json_object_agg(found, found::regclass::text) FROM unnest(distinct_relations) found
-        WHERE shape -> 'members' -> found::text IS NOT NULL)))
-      FROM pgambient.tables WHERE id = ANY ($1::integer[])))
-  FROM (
-    SELECT json_agg(id) AS ids, json_agg(tracked) AS tracked, json_agg(op) AS ops, json_agg(relation) AS relations,
-      json_agg(bytes) AS bytes, array_agg(DISTINCT relation) AS distinct_relations
-    FROM (
-      SELECT id, tracked, op, relation,
-        coalesce(octet_length(old_row), 0)::bigint + coalesce(octet_length(new_row), 0) AS bytes
-      FROM ${wanted} ORDER BY id LIMIT ${PAGE_ROWS}) page) fields`
+const listing = (wanted: string): string => listingOf(`${wanted} ORDER BY id`, 'id = ANY ($1::integer[])')
 
 export const LIST_BY_TRANSACTION = listing(BY_TRANSACTION)
 export const LIST_BY_ID = listing(BY_ID)
@@ -63,13 +47,13 @@ export const STATUS = `SELECT json_build_object(
  * The server casts each text back to its row type, so values reach the pool's type parsers as in any query.
  * Columns are named, because a partition may have them in another order. Triggers see no virtual column.
  */
-export function castText(type: string, columns: Columns): string {
+export function castText(side: 'old' | 'row', type: string, columns: Columns): string {
   const list = columns.map(([name, virtual]) => `${virtual ?? quoteName(name)} AS ${quoteName(name)}`)
   return `
-    SELECT named.* FROM unnest($1::bigint[], $2::boolean[]) WITH ORDINALITY wanted (id, is_old, place), LATERAL (
-      SELECT ${list.join(', ')} FROM (
-        SELECT (whole).*, relation AS tableoid FROM (
-          SELECT CAST(CASE WHEN wanted.is_old THEN old_row ELSE new_row END AS ${type}) AS whole, relation
-          FROM pgambient.changes c WHERE c.id = wanted.id OFFSET 0) recorded) fields) named
-    ORDER BY wanted.place`
+    SELECT named.* FROM (
+      SELECT id, CAST(${side === 'old' ? 'old_row' : 'new_row'} AS ${type}) AS whole, relation
+      FROM pgambient.changes WHERE id = ANY ($1::bigint[]) ORDER BY id OFFSET 0
+    ) recorded, LATERAL (
+      SELECT ${list.join(', ')} FROM (SELECT (recorded.whole).*, recorded.relation AS tableoid) fields) named
+    ORDER BY recorded.id`
 }

@@ -1,16 +1,16 @@
 import type { Background } from './background.js'
 import { isRefusal } from './errors.js'
+import { PAGE_ROWS, type Listing } from './listing.js'
 import {
   castText,
   COLUMNS,
   EXTENT,
   LIST_BY_ID,
   LIST_BY_TRANSACTION,
-  PAGE_ROWS,
   STATUS,
   type Columns,
 } from './page-sql.js'
-import type { MARKERS, OPERATIONS } from './schema.js'
+import { EVERY_TABLE, type MARKERS, type OPERATIONS } from './schema.js'
 import { includes, parseSnapshot, snapshotText, type Snapshot } from './snapshot.js'
 
 /** Which changes to read: those of `tables` after `afterId`, by the transactions that ended between two snapshots. */
@@ -46,18 +46,6 @@ type Objection = 'stale' | 'pruned'
 /** A page has an `extent` if more follows it. */
 export type Page = { readonly entries: Entry[]; readonly extent: Extent | undefined } | Objection
 
-/** The arrays run in parallel, in no certain order. All of them are `null` if there is no change. */
-interface Listing {
-  ids: number[] | null
-  tracked: number[]
-  ops: Entry['op'][]
-  /** The oid of the table or partition that each change was made in. */
-  relations: string[]
-  bytes: number[]
-  /** By table id: its version, and by oid the row types that can be trusted. */
-  tables: Record<number, { version: string; types: Record<string, string> | null }> | null
-}
-
 interface Status {
   epoch: { id: string; pruned: string } | null
   /** By table id. A version is `null` if the table has been altered and no poller has noted that. */
@@ -68,14 +56,28 @@ const PAGE_BYTES = 4 * 2 ** 20
 /** Each page sorts all the changes between the two snapshots. With more than this, later pages walk the index on id. */
 const MOST_SORTED = 4 * PAGE_ROWS
 
-/** The listed changes that fit in one page, as yet without their rows. */
-function entriesOf({ ids, tracked, ops, relations, bytes, tables }: Listing): Entry[] {
+/** The places in a listing of the changes that a request wants, in the order of their ids. */
+function placesIn({ ids, tracked }: Listing, request: PageRequest): number[] {
+  const wanted = new Set([EVERY_TABLE, ...request.tables])
+  return [...(ids ?? []).keys()].filter((at) => wanted.has(tracked![at]!)).sort((a, b) => ids![a]! - ids![b]!)
+}
+
+/** As many of those changes as fit in one page, as yet without their rows. */
+function entriesAt(places: number[], { ids, tracked, ops, relations, bytes, tables }: Listing): Entry[] {
   const entries: Entry[] = []
   let total = 0
-  for (const at of [...(ids ?? []).keys()].sort((a, b) => ids![a]! - ids![b]!)) {
-    if (entries.length > 0 && (total += bytes[at]!) > PAGE_BYTES) break
-    const type = tables?.[tracked[at]!]?.types?.[relations[at]!] ?? null
-    entries.push({ id: ids![at]!, tracked: tracked[at]!, op: ops[at]!, type, old: undefined, row: undefined })
+  for (const at of places) {
+    total += bytes![at]!
+    if (entries.length > 0 && total > PAGE_BYTES) break
+    const type = tables?.[tracked![at]!]?.types?.[relations![at]!] ?? null
+    entries.push({
+      id: ids![at]!,
+      tracked: tracked![at]!,
+      op: ops![at]!,
+      type,
+      old: undefined,
+      row: undefined,
+    })
   }
   return entries
 }
@@ -90,28 +92,27 @@ function objectionTo(request: PageRequest, listed: Listing, now: Status): Object
   return includes(request.seen, parseSnapshot(now.epoch.pruned)) ? undefined : 'pruned'
 }
 
-/** The rows that one statement casts: those of one table or partition. */
+/** The rows that one statement casts: those of one table or partition, either before or after their changes. */
 interface Cast {
+  readonly side: 'old' | 'row'
   readonly tracked: number
   readonly type: string
   readonly entries: Entry[]
-  /** For each of `entries`, whether it wants the row before the change. An update is there twice. */
-  readonly old: boolean[]
 }
 
-function castsOf(entries: Entry[]): Cast[] {
+/** `ops` are the operations that have a row on this side. */
+function castsOf(entries: Entry[], side: Cast['side'], ops: string): Cast[] {
   const casts = new Map<string, Cast>()
   let cast: Cast | undefined
   for (const entry of entries) {
     const { tracked, type, op } = entry
-    if (type === null || !'IUD'.includes(op)) continue
+    if (type === null || !ops.includes(op)) continue
     if (cast?.type !== type || cast.tracked !== tracked) {
       const key = `${tracked} ${type}`
-      cast = casts.get(key) ?? { tracked, type, entries: [], old: [] }
+      cast = casts.get(key) ?? { side, tracked, type, entries: [] }
       casts.set(key, cast)
     }
-    if (op !== 'I') cast.old[cast.entries.push(entry) - 1] = true
-    if (op !== 'D') cast.old[cast.entries.push(entry) - 1] = false
+    cast.entries.push(entry)
   }
   return [...casts.values()]
 }
@@ -126,20 +127,23 @@ export class PageReader {
     this.#background = background
   }
 
-  async read(request: PageRequest): Promise<Page> {
+  /** `known` is a whole listing of the changes between the two snapshots, if a poll has brought one. */
+  async read(request: PageRequest, known: Listing | undefined): Promise<Page> {
     const background = this.#background
     const values = [request.tables, snapshotText(request.seen), snapshotText(request.until), request.afterId]
     let { extent } = request
-    const listed = await (extent && extent.count > MOST_SORTED
-      ? background.json<Listing>(LIST_BY_ID, [...values, extent.lastId])
-      : background.json<Listing>(LIST_BY_TRANSACTION, values))
-    const ids = listed.ids ?? []
+    const listed =
+      known ??
+      (await (extent && extent.count > MOST_SORTED
+        ? background.json<Listing>(LIST_BY_ID, [...values, extent.lastId])
+        : background.json<Listing>(LIST_BY_TRANSACTION, values)))
+    const places = placesIn(listed, request)
     extent ??=
-      ids.length < PAGE_ROWS
-        ? { count: ids.length, lastId: Math.max(0, ...ids) }
+      places.length < PAGE_ROWS
+        ? { count: places.length, lastId: listed.ids?.[places.at(-1)!] ?? 0 }
         : await background.json<Extent>(EXTENT, values)
 
-    const entries = entriesOf(listed)
+    const entries = entriesAt(places, listed)
     const objection = await this.#fillIn(entries, request, listed)
     const done = entries.length === 0 || entries.at(-1)!.id === extent.lastId
     return objection ?? { entries, extent: done ? undefined : extent }
@@ -147,16 +151,16 @@ export class PageReader {
 
   /** Gives the entries their rows. A value that no longer fits its type, such as a renamed label, costs only its own change. */
   async #fillIn(entries: Entry[], request: PageRequest, listed: Listing): Promise<Objection | undefined> {
-    const casts = castsOf(entries)
+    const casts = [...castsOf(entries, 'old', 'UD'), ...castsOf(entries, 'row', 'IU')]
     const queries: [string, unknown[]][] = []
-    for (const { tracked, type, entries, old } of casts) {
+    for (const { side, tracked, type, entries } of casts) {
       const columns = await this.#columnsOf(tracked, request.epoch, listed.tables![tracked]!.version)
-      queries.push([castText(type, columns), [entries.map(({ id }) => id), old]])
+      queries.push([castText(side, type, columns), [entries.map(({ id }) => id)]])
     }
     try {
       const [results, status] = await this.#background.rowsThenJson<Status>(queries, STATUS, [request.tables])
-      casts.forEach(({ entries, old }, cast) =>
-        entries.forEach((entry, at) => (entry[old[at] ? 'old' : 'row'] = results[cast]![at])),
+      casts.forEach(({ side, entries }, cast) =>
+        entries.forEach((entry, at) => (entry[side] = results[cast]![at])),
       )
       return objectionTo(request, listed, status)
     } catch (error) {

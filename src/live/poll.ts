@@ -1,5 +1,6 @@
 import type { Background } from './background.js'
 import { ChangesUnavailable, isRefusal } from './errors.js'
+import { listingOf, PAGE_ROWS, type Listing } from './listing.js'
 import { CLOCK_MILLIS, EVERY_TABLE, FORMAT, MARKERS } from './schema.js'
 import {
   changesBetween,
@@ -16,14 +17,24 @@ export interface Wanted {
   readonly ids: readonly number[]
 }
 
+interface News {
+  readonly since: Snapshot
+  /** The ids of the tables that changed. */
+  readonly tables: Set<number>
+  /** Whether a marker is among the changes. */
+  readonly marked: boolean
+  readonly count: number
+  /** Every change, if the poll listed them and none is a marker. Only a marker can rule out other changes. */
+  readonly listing: Listing | undefined
+}
+
 /** One look at the change table. Everything up to `snapshot` is either recorded or marked as missed. */
 export interface Poll {
   /** `undefined` while the database has no tracked table. */
   readonly lease: { readonly epoch: string; readonly keepMillis: number } | undefined
   readonly snapshot: Snapshot
   /** What happened since the poll before. `undefined` if that is not known, so that anything may have. */
-  readonly news:
-    { readonly since: Snapshot; readonly tables: Set<number>; readonly marked: boolean } | undefined
+  readonly news: News | undefined
   /** The wanted tables that are tracked, by qualified name. */
   readonly tables: ReadonlyMap<string, { readonly id: number; readonly recording: boolean }>
 }
@@ -34,12 +45,15 @@ interface Answer {
   snapshot: string
   epoch: { id: string; leftMillis: number; pruned: string } | null
   tables: { id: number; name: string; recording: boolean; noted: boolean }[] | null
-  changed: { tracked: number; op: string }[] | null
+  /** A summary has one element for each table and operation. */
+  changed: Listing | { tracked: number[] | null; ops: string[] | null; count: number | null }
 }
 
 const NOW = 'pg_current_snapshot()'
 
-const POLL = `SELECT json_build_object(
+const CHANGES = `${changesBetween('$1::pg_snapshot', NOW)} c WHERE ${NOT_ROLLED_BACK}`
+
+const pollWith = (changed: string): string => `SELECT json_build_object(
   'format', format, 'keepMillis', keep_millis, 'snapshot', ${NOW}::text,
   'epoch', (
     SELECT json_build_object('id', id, 'leftMillis', expires - ${CLOCK_MILLIS}, 'pruned', pruned::text)
@@ -48,10 +62,14 @@ const POLL = `SELECT json_build_object(
     SELECT json_agg(json_build_object('id', id, 'name', relation::text, 'recording', shape -> 'recording',
       'noted', shape = pgambient.shape(id, relation)) ORDER BY id)
     FROM pgambient.tables WHERE relation::text = ANY ($2::text[]) OR id = ANY ($3::integer[])),
-  'changed', (
-    SELECT json_agg(found) FROM (
-      SELECT DISTINCT tracked, op FROM ${changesBetween('$1::pg_snapshot', NOW)} c WHERE ${NOT_ROLLED_BACK}) found))
+  'changed', (${changed}))
 FROM pgambient.config`
+
+const POLL_WITH_SUMMARY = pollWith(`
+  SELECT json_build_object('tracked', json_agg(tracked), 'ops', json_agg(op), 'count', sum(count))
+  FROM (SELECT tracked, op, count(*) FROM ${CHANGES} GROUP BY tracked, op) found`)
+
+const POLL_WITH_LISTING = pollWith(listingOf(CHANGES, 'relation::text = ANY ($2::text[])'))
 
 const INSTALLATION = `SELECT json_build_object('role', current_user, 'readable',
   has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT'))
@@ -87,9 +105,29 @@ async function explain(background: Background, cause: unknown): Promise<Poll> {
 
 function newsOf({ epoch, changed }: Answer, previous: Poll | undefined): Poll['news'] {
   if (previous?.lease?.epoch !== epoch!.id) return undefined
-  const tables = new Set(changed?.map(({ tracked }) => tracked))
+  const tables = new Set(changed.tracked)
   if (tables.has(EVERY_TABLE) || !includes(previous.snapshot, parseSnapshot(epoch!.pruned))) return undefined
-  return { since: previous.snapshot, tables, marked: changed?.some(({ op }) => op in MARKERS) ?? false }
+  const marked = changed.ops?.some((op) => op in MARKERS) ?? false
+  const listing = 'ids' in changed && !marked ? changed : undefined
+  return { since: previous.snapshot, tables, marked, count: countOf(changed), listing }
+}
+
+function countOf(changed: Answer['changed']): number {
+  return ('ids' in changed ? changed.ids?.length : changed.count) ?? 0
+}
+
+/**
+ * While changes come steadily, the poll lists them, which saves each watcher a transaction and the server a second
+ * scan. A full listing may lack some of the tables that changed, so the poll is then taken again with a summary.
+ */
+async function ask(background: Background, wanted: Wanted, previous: Poll | undefined): Promise<Answer> {
+  const values = [previous?.lease ? snapshotText(previous.snapshot) : null, wanted.names, wanted.ids]
+  const lastCount = previous?.news?.count ?? 0
+  if (wanted.names.length > 0 && lastCount > 0 && lastCount < PAGE_ROWS) {
+    const answer = await background.json<Answer>(POLL_WITH_LISTING, values)
+    if (countOf(answer.changed) < PAGE_ROWS) return answer
+  }
+  return background.json<Answer>(POLL_WITH_SUMMARY, values)
 }
 
 /**
@@ -102,10 +140,9 @@ export async function takePoll(
   previous: Poll | undefined,
   renewed: () => void,
 ): Promise<Poll | undefined> {
-  const since = previous?.lease ? snapshotText(previous.snapshot) : null
   let answer: Answer
   try {
-    answer = await background.json<Answer>(POLL, [since, wanted.names, wanted.ids])
+    answer = await ask(background, wanted, previous)
   } catch (error) {
     if (isRefusal(error)) return explain(background, error)
     throw error

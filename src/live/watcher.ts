@@ -1,6 +1,7 @@
 import { outside } from '../session/als-context.js'
 import { Outage } from './background.js'
 import { ChangesMissed, notTracked } from './errors.js'
+import type { Listing } from './listing.js'
 import { PageReader, type Entry, type Page, type PageRequest, type Extent } from './page.js'
 import type { Poll, Wanted } from './poll.js'
 import type { Poller, Subscriber } from './poller.js'
@@ -146,7 +147,9 @@ export class Watcher implements Subscriber {
       return this.#reach({ epoch, seen: poll.snapshot })
 
     const { until, id: afterId } = partly ?? { until: poll.snapshot, id: 0 }
-    const reading = this.#read({ epoch, seen, until, afterId, tables: ids, extent: this.#extent })
+    const inStep = !partly && news && includes(seen, news.since) && includes(news.since, seen)
+    const request = { epoch, seen, until, afterId, tables: ids, extent: this.#extent }
+    const reading = this.#read(request, inStep ? news.listing : undefined)
     const page = await reading.page
     if (typeof page === 'string') {
       const fresh = await this.#poller.fresh()
@@ -193,12 +196,12 @@ export class Watcher implements Subscriber {
     }
   }
 
-  #read(request: PageRequest): Reading {
+  #read(request: PageRequest, listing: Listing | undefined): Reading {
     if (!readingsInFlight.has(this.#poller)) readingsInFlight.set(this.#poller, new Map())
     const readings = readingsInFlight.get(this.#poller)!
     const key = JSON.stringify(request)
     if (!readings.has(key)) {
-      const page = this.#reader.read(request).finally(() => readings.delete(key))
+      const page = this.#reader.read(request, listing).finally(() => readings.delete(key))
       readings.set(key, { page, watchers: 0 })
     }
     const reading = readings.get(key)!

@@ -110,7 +110,8 @@ test('serializable writers never conflict through the change table', async (t) =
   const db = server.open(t, { ...server.config, options: '-c default_transaction_isolation=serializable' })
   await record(t, db, ['serial'])
   const writers = await Promise.all([1, 2].map(() => server.connect(t)))
-  const lease = async () => (await server.admin('SELECT last_value FROM pgambient.lease'))[0].last_value
+  // The sequence would not do: it keeps the earlier, longer lease until the second renewal.
+  const lease = async () => (await server.admin('SELECT expires FROM pgambient.epoch'))[0].expires
   for (const writer of writers)
     await writer.query('BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO serial VALUES (1)')
   const before = await lease()
