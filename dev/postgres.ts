@@ -1,5 +1,5 @@
 import { type ChildProcess, execFile, spawn, spawnSync } from 'node:child_process'
-import { randomBytes } from 'node:crypto'
+import { createHash, createHmac, pbkdf2Sync, randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { closeSync, existsSync, openSync } from 'node:fs'
 import { appendFile, mkdtemp, readFile, writeFile } from 'node:fs/promises'
@@ -21,6 +21,8 @@ export interface PostgresOptions {
   config?: Settings
   /** Accepts TLS as well as plain connections. Clients can verify it against `ca`. */
   tls?: boolean
+  /** Takes passwords as they are, in place of SCRAM, which makes a login cheaper by a quarter. */
+  plainPasswords?: boolean
   /** Starts from a copy of a stopped server's data folder. A halted `Postgres` will do. */
   copyOf?: { dataDir: string; password: string }
   /** Starts as a streaming standby of this server, which is halted for the copy if it is running. */
@@ -64,6 +66,12 @@ export async function startPostgres(options: PostgresOptions = {}): Promise<Post
       await writeFile(join(dataDir, 'server.key'), certificate.key, { mode: 0o600 })
       settings.ssl = 'on'
     }
+    if (options.plainPasswords) {
+      await writeFile(
+        join(dataDir, 'pg_hba.conf'),
+        'local all all password\nhost all all 127.0.0.1/32 password\n',
+      )
+    }
     await writeSettings(dataDir, { ...settings, ...options.config })
     await handOver(dataDir)
 
@@ -94,7 +102,7 @@ export async function shareTemplate(): Promise<{ env: NodeJS.ProcessEnv; remove(
   await handOver(folder)
   const binDir = await findBinaries(folder)
   const template: Template = { binDir, dataDir: join(folder, 'data'), password: newPassword() }
-  await initialise(binDir, folder, template.password)
+  await initialise(binDir, folder, quickVerifier(template.password))
   const env = { TEST_POSTGRES_TEMPLATE: JSON.stringify(template) }
   Object.assign(process.env, env)
   return { env, remove: () => reaper.reap() }
@@ -107,6 +115,18 @@ function sharedTemplate(): Template | undefined {
 
 function newPassword(): string {
   return randomBytes(12).toString('hex')
+}
+
+/**
+ * A SCRAM secret of one iteration in place of 4,096, since the tests log in thousands of times. Iterations only
+ * protect a password that can be guessed.
+ */
+function quickVerifier(password: string): string {
+  const salt = randomBytes(16)
+  const salted = pbkdf2Sync(password, salt, 1, 32, 'sha256')
+  const key = (name: string): Buffer => createHmac('sha256', salted).update(name).digest()
+  const stored = createHash('sha256').update(key('Client Key')).digest('base64')
+  return `SCRAM-SHA-256$1:${salt.toString('base64')}$${stored}:${key('Server Key').toString('base64')}`
 }
 
 interface Parts {

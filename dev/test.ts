@@ -1,19 +1,25 @@
 // npm test -- [files or folders] [flags of node --test]
-import { existsSync, readdirSync, statSync } from 'node:fs'
-import { availableParallelism } from 'node:os'
+import { existsSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs'
+import { availableParallelism, tmpdir } from 'node:os'
 import { delimiter, join, relative, sep } from 'node:path'
 import { scrubbedEnvironment } from './environment.js'
 import { loaderFlags } from './loader-flags.js'
 import { nativeFolder } from './native.js'
 import { shareTemplate, startPostgres } from './postgres.js'
 import { run } from './run.js'
+import { groupFiles, writeEntries } from './test-processes.js'
 
 /** These install packages of their own, whose code needs all of tsx to load. */
 const OWN_PACKAGES = ['orms', 'frameworks', 'toolchains'].map((name) => join('test', name))
 /** These need more than `npm ci` installs, and have scripts of their own. */
 const SEPARATE_SUITES = [...OWN_PACKAGES, join('test', 'browser'), join('test', 'pgbouncer')]
-/** A file spends most of its time waiting for PostgreSQL or a timer, so several share each core. */
-const FILES_AT_ONCE = Math.min(2 * availableParallelism() + 1, 8)
+/** A process spends most of its time waiting for PostgreSQL or a timer, so several share each core. */
+const PROCESSES_AT_ONCE = Math.min(2 * availableParallelism() + 1, 8)
+/**
+ * The tests log in to the shared server thousands of times, and each backend maps the pages of the lock table that it
+ * touches. That table still has room for 8,000 locks. Servers that tests start for themselves use SCRAM.
+ */
+const CHEAP_LOGINS = { plainPasswords: true, config: { max_locks_per_transaction: 16 } }
 const FLAG_WITH_VALUE =
   /^--(import|require|test-(name-pattern|skip-pattern|reporter|reporter-destination|concurrency|timeout|shard))$/
 
@@ -60,8 +66,13 @@ const loader = needsTsx ? [`--import=${import.meta.resolve('tsx')}`] : await loa
 const imports = [support('watchdog.ts')]
 if (env.TEST_PG) imports.push(support('oldest-pg.ts'))
 
+// Node 24 cannot pick tests out of a suite that is still loading.
+const picksTests = flags.some((flag) => /^--test-(name-pattern|skip-pattern|only)/.test(flag))
+const groups = needsTsx || picksTests ? files.map((file) => [file]) : groupFiles(files)
+
 const template = await shareTemplate()
-const server = env.TEST_DATABASE_URL ? undefined : await startPostgres()
+const server = env.TEST_DATABASE_URL ? undefined : await startPostgres(CHEAP_LOGINS)
+const entries = mkdtempSync(join(tmpdir(), 'pg-ambient-tests-'))
 try {
   process.exitCode = await run(
     process.execPath,
@@ -69,13 +80,14 @@ try {
       ...loader,
       ...imports.map((url) => `--import=${url}`),
       '--test',
-      `--test-concurrency=${FILES_AT_ONCE}`,
+      `--test-concurrency=${PROCESSES_AT_ONCE}`,
       ...flags,
-      ...files,
+      ...writeEntries(groups, entries),
     ],
     { ...env, ...template.env, TEST_DATABASE_URL: server?.url ?? env.TEST_DATABASE_URL },
   )
 } finally {
+  rmSync(entries, { recursive: true })
   await server?.stop()
   await template.remove()
 }

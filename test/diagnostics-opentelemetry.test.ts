@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it registers a global tracer.
 import assert from 'node:assert/strict'
 import { createRequire } from 'node:module'
 import { beforeEach, test } from 'node:test'

@@ -6,6 +6,9 @@ const GLOBALS = `
 declare const db: import('pg-ambient').Database
 declare const sql: typeof import('pg-ambient').sql`
 
+/** Files on disk, parsed once for all the programs of a process. */
+const parsed = new Map<string, ts.SourceFile | undefined>()
+
 /**
  * Type-checks samples in one program, each as a module of its own, and gives the errors as
  * `page:line: message`. Imports resolve as they would from a file in `folder`.
@@ -22,6 +25,13 @@ export function typeCheck(samples: Sample[], folder = root): string[] {
 
   const host = ts.createCompilerHost(options)
   host.readFile = (name) => files.get(name)?.code ?? ts.sys.readFile(name)
+  host.jsDocParsingMode = ts.JSDocParsingMode.ParseForTypeErrors
+  const parse = host.getSourceFile
+  host.getSourceFile = (name, ...rest) => {
+    if (files.has(name)) return parse(name, ...rest)
+    if (!parsed.has(name)) parsed.set(name, parse(name, ...rest))
+    return parsed.get(name)
+  }
   const ambient = fileNames.filter((name) => name.endsWith('.d.ts'))
   const program = ts.createProgram([...files.keys(), ...ambient], options, host)
 

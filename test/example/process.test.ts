@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it is long.
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { chmod, mkdtemp, readdir, rm } from 'node:fs/promises'

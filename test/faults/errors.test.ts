@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it is long.
 // TEST_FAULTS=all leaves no trial out.
 import assert from 'node:assert/strict'
 import { describe, test } from 'node:test'

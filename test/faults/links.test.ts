@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it is long.
 import assert from 'node:assert/strict'
 import { describe, test, type TestContext } from 'node:test'
 import { freshDatabase, modesToTry, SEND_MODES } from '../support/database.js'

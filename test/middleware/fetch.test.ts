@@ -1,3 +1,4 @@
+// Runs in a process of its own, since Hono's server replaces the global Request and Response.
 import assert from 'node:assert/strict'
 import { AsyncResource } from 'node:async_hooks'
 import { test } from 'node:test'

@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it expects a warning that a process gives only once.
 import assert from 'node:assert/strict'
 import { AsyncResource } from 'node:async_hooks'
 import { once } from 'node:events'

@@ -1,3 +1,4 @@
+// Runs in a process of its own, since Hono's server replaces the global Request and Response.
 import { tenantSuite } from '../tenants/suite.js'
 import { notesDatabase } from './notes.js'
 import { modelSuite } from './suites/model.js'

@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it raises the time limit.
 // MODEL_RUNS sets the number of programs for each way of sending, and MODEL_SEED which ones.
 import assert from 'node:assert/strict'
 import { describe, test } from 'node:test'

@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it raises the time limit.
 import assert from 'node:assert/strict'
 import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
@@ -81,7 +82,7 @@ test('a transaction compiles with tsc, declarations checked too, and runs in bot
     ${TRANSACTION}`
   app.write('typed.mts', source)
   app.write('typed.cts', source)
-  await compile(['typed.mts', 'typed.cts'], { skipLibCheck: false })
+  await compile(['typed.mts', 'typed.cts'], { skipLibCheck: false, skipDefaultLibCheck: true })
   assert.equal(await app.node('typed.mjs'), 'kept')
   assert.equal(await app.node('typed.cjs'), 'kept')
 })

@@ -1,3 +1,4 @@
+// Runs in a process of its own, since it watches the garbage collector.
 import assert from 'node:assert/strict'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'

@@ -1,11 +1,11 @@
-// Preloaded into each test file. Node 20's --test-timeout limits a whole file and Node 24's one test; this
+// Preloaded into each process of tests. Node 20's --test-timeout limits a whole file and Node 24's one test; this
 // limits one test on both, and also catches a stuck hook or a handle that keeps the process alive.
 import { writeSync } from 'node:fs'
 import { afterEach, beforeEach } from 'node:test'
 import { isMainThread } from 'node:worker_threads'
 
 // Workers and forked children inherit the preload, and are no test files.
-if (isMainThread && process.argv[1]?.endsWith('.test.ts')) {
+if (isMainThread && /\.(test\.ts|entry\.mjs)$/.test(process.argv[1] ?? '')) {
   const now = performance.now.bind(performance)
   let place = 'before the first test'
   let since = now()

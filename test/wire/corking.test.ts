@@ -1,3 +1,4 @@
+// Runs in a process of its own, since corking goes by how busy the whole process has been.
 import assert from 'node:assert/strict'
 import type { Socket } from 'node:net'
 import { Writable } from 'node:stream'
