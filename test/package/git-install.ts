@@ -6,6 +6,9 @@ import { pathToFileURL } from 'node:url'
 import { freshDatabase } from '../support/database.js'
 import { installConsumer, root, run, scratchFolder, TRANSACTION } from './consumer.js'
 
+// npm installs the development packages and builds, and the registry may be slow.
+process.env.TEST_TIMEOUT_MILLIS ||= '900000'
+
 const server = await freshDatabase()
 const scratch = scratchFolder()
 
