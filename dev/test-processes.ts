@@ -32,17 +32,19 @@ function rank([file]: string[]): number {
   return place === -1 ? SLOW_FOLDERS.length : place
 }
 
+/** Only files of one kind share a process. */
+function kindOf(file: string): string {
+  const source = readFileSync(file, 'utf8')
+  if (WANTS_OWN_PROCESS.test(source)) return file
+  return USES_COMPILER.test(source) ? 'compiler' : dirname(file)
+}
+
 /** The files of each process, in the order in which the processes start. The same files give the same answer. */
 export function groupFiles(files: string[]): string[][] {
   const groups: string[][] = []
   const kinds = new Map<string, string[]>()
   for (const file of [...new Set(files.map((file) => relative('', file)))].sort()) {
-    const source = readFileSync(file, 'utf8')
-    const kind = WANTS_OWN_PROCESS.test(source)
-      ? file
-      : USES_COMPILER.test(source)
-        ? 'compiler'
-        : dirname(file)
+    const kind = kindOf(file)
     kinds.set(kind, [...(kinds.get(kind) ?? []), file])
   }
   for (const sharing of kinds.values()) {

@@ -4,11 +4,14 @@ import type { MARKERS, OPERATIONS } from './schema.js'
 /** The most changes in one listing. */
 export const PAGE_ROWS = 1000
 
+/** A value of `changes.op`. */
+export type OpLetter = keyof typeof OPERATIONS | keyof typeof MARKERS
+
 /** The arrays run in parallel, in no certain order. All of them are `null` if there is no change. */
 export interface Listing {
   ids: number[] | null
   tracked: number[] | null
-  ops: (keyof typeof OPERATIONS | keyof typeof MARKERS)[] | null
+  ops: OpLetter[] | null
   /** The oid of the table or partition that each change was made in. */
   relations: string[] | null
   bytes: number[] | null

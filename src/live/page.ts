@@ -1,6 +1,6 @@
 import type { Background } from './background.js'
 import { isRefusal } from './errors.js'
-import { PAGE_ROWS, type Listing } from './listing.js'
+import { PAGE_ROWS, type Listing, type OpLetter } from './listing.js'
 import {
   castText,
   COLUMNS,
@@ -10,7 +10,7 @@ import {
   STATUS,
   type Columns,
 } from './page-sql.js'
-import { EVERY_TABLE, type MARKERS, type OPERATIONS } from './schema.js'
+import { EVERY_TABLE } from './schema.js'
 import { includes, parseSnapshot, snapshotText, type Snapshot } from './snapshot.js'
 
 /** Which changes to read: those of `tables` after `afterId`, by the transactions that ended between two snapshots. */
@@ -33,7 +33,7 @@ export interface Extent {
 export interface Entry {
   readonly id: number
   readonly tracked: number
-  readonly op: keyof typeof OPERATIONS | keyof typeof MARKERS
+  readonly op: OpLetter
   /** The row type to cast to. `null` if the row has none that can be trusted, or did not fit it. */
   type: string | null
   old: object | undefined

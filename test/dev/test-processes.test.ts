@@ -1,26 +1,19 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { basename, dirname, join } from 'node:path'
+import { basename, join } from 'node:path'
 import { test } from 'node:test'
 import { groupFiles, writeEntries } from '../../dev/test-processes.js'
+import { folderOf } from '../query/folder.js'
 
-function folderWith(t, sources: Record<string, string>) {
-  const folder = mkdtempSync(join(tmpdir(), 'pg-ambient-processes-'))
-  t.after(() => rmSync(folder, { recursive: true }))
-  const files = Object.entries(sources).map(([name, source]) => {
-    mkdirSync(dirname(join(folder, name)), { recursive: true })
-    writeFileSync(join(folder, name), source)
-    return join(folder, name)
-  })
-  return { folder, files }
+async function folderWith(t, sources: Record<string, string>) {
+  const folder = await folderOf(t, sources)
+  return { folder, files: Object.keys(sources).map((name) => join(folder, name)) }
 }
 
-test('each file is in one group, with files of its folder unless it asks for a process of its own', (t) => {
+test('each file is in one group, with files of its folder unless it asks for a process of its own', async (t) => {
   const many = Object.fromEntries([...'012345678'].map((name) => [`many/${name}`, '']))
   const own = '// Runs in a process of its own, since it must.'
-  const { files } = folderWith(t, { ...many, 'few/a': '', 'few/b': own, 'few/c': '', 'faults/z': '' })
+  const { files } = await folderWith(t, { ...many, 'few/a': '', 'few/b': own, 'few/c': '', 'faults/z': '' })
   const groups = groupFiles([...files, files[0]].reverse())
   assert.deepEqual(
     groups.map((group) => group.map((file) => basename(file)).join('')),
@@ -28,7 +21,7 @@ test('each file is in one group, with files of its folder unless it asks for a p
   )
 })
 
-test('files that share a process keep their hooks apart, and one that fails neither hides nor stops the others', (t) => {
+test('files that share a process keep their hooks apart, and one that fails neither hides nor stops the others', async (t) => {
   const source = (name: string, more = '') => `
     import { after, beforeEach, test } from 'node:test'
     console.log('LOG load ${name}')
@@ -37,7 +30,7 @@ test('files that share a process keep their hooks apart, and one that fails neit
     ${more}
     beforeEach(() => console.log('LOG before ${name}'))
     test('${name}', () => {})`
-  const { folder, files } = folderWith(t, {
+  const { folder, files } = await folderWith(t, {
     'a.mjs': source('a'),
     'b.mjs': source('b', `throw new Error('cannot load')`),
     'c.mjs': source('c'),
