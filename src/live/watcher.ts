@@ -1,4 +1,5 @@
 import { outside } from '../session/als-context.js'
+import { nextTurn, now } from '../timers.js'
 import { Outage } from './background.js'
 import { ChangesMissed, notTracked } from './errors.js'
 import type { Listing } from './listing.js'
@@ -44,6 +45,9 @@ interface Reading {
   readonly page: Promise<Page>
   watchers: number
 }
+
+/** A handler that never waits would keep the event loop for a whole page, so delivery gives way this often. */
+const SLICE_MILLIS = 1
 
 const readingsInFlight = new WeakMap<Poller, Map<string, Reading>>()
 
@@ -157,7 +161,12 @@ export class Watcher implements Subscriber {
       this.#extent = undefined
       return false
     }
+    let sliceEnd = now() + SLICE_MILLIS
     for (const entry of page.entries) {
+      if (now() > sliceEnd) {
+        await new Promise<void>(nextTurn)
+        sliceEnd = now() + SLICE_MILLIS
+      }
       const last = !page.extent && entry === page.entries.at(-1)
       const position = last ? { epoch, seen: until } : { epoch, seen, partly: { until, id: entry.id } }
       if (!this.#active) return false

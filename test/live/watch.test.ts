@@ -264,6 +264,25 @@ test('a handler that throws is reported, and one that is slow holds up nobody el
   assert.deepEqual(slow, [1, 2, 3])
 })
 
+test('a handler that computes and never waits lets other work run, and can be stopped, within a page', async (t) => {
+  const table = await trackedTable(server)
+  const db = server.open(t)
+  const stopped = deferred()
+  const handled: number[] = []
+  const subscription = await watch(db, [table], ({ row }) => {
+    handled.push(row.id)
+    if (row.id === 1) setImmediate(() => stopped.resolve(subscription.stop()))
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3)
+  })
+  await server.admin(`INSERT INTO ${table} VALUES (1), (2), (3)`)
+  await stopped.promise
+  assert.deepEqual(handled, [1])
+
+  const { reached, summary } = await record(t, db, [table], { after: subscription.position })
+  await reached(3)
+  assert.deepEqual(summary(), ['insert 2', 'insert 3'])
+})
+
 test('another Database resumes behind any change, or from a subscription’s position', async (t) => {
   const table = await trackedTable(server)
   const first = await record(t, server.open(t), [table])
