@@ -142,10 +142,11 @@ export default defineConfig(
       `src/${part} may import only: ${[...allowed, 'leaves'].join(', ')}.`,
     ),
   })),
-  { files: ['src/session/als-context.ts', 'src/wire/pg-private.ts'], rules: forbid() },
+  { files: ['src/session/als-context.ts'], rules: forbid(PG_PRIVATE) },
+  { files: ['src/wire/pg-private.ts'], rules: forbid(ASYNC_HOOKS) },
   {
     files: ['src/timers.ts', 'src/real-timers.ts'],
     rules: { 'no-restricted-globals': 'off', 'no-restricted-properties': 'off' },
   },
-  { files: [filesOf('middleware')], rules: forbid(ASYNC_HOOKS, PUBLIC_TYPE) },
+  { files: [filesOf('middleware')], rules: forbid(ASYNC_HOOKS, PG_PRIVATE, PUBLIC_TYPE) },
 )

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events'
 import pg from 'pg'
 import { nextTick } from '../timers.js'
 import type { Connection, Watcher } from '../wire/connection.js'
-import { giveTypes, plainMembersOf, typesOf, type Client } from '../wire/pg-private.js'
+import { giveTypes, plainMembersOf, processIdOf, typesOf, type Client } from '../wire/pg-private.js'
 import { Statement, type Listener } from '../wire/statement.js'
 import { isSubmittable, Streamer, textOf, type Submittable } from '../wire/streamer.js'
 import { capture } from '../session/als-context.js'
@@ -125,7 +125,7 @@ export class BorrowedClient extends EventEmitter implements Watcher {
   }
 
   get processID(): number | undefined {
-    return this.#client?.processID
+    return processIdOf(this.#client)
   }
 
   get host(): string | undefined {

@@ -1,15 +1,13 @@
 import pg from 'pg'
 import { isServerError } from '../errors.js'
-import type { Protocol } from '../wire/pg-private.js'
+import { signatureOf, type Signature } from '../wire/describe.js'
+import { defectOf, type Client } from '../wire/pg-private.js'
 import { Catalog } from './catalog.js'
 import { CommandError } from './command-error.js'
 import { readTree, type TreeNode } from './tree/node-tree.js'
 
 /** What PostgreSQL makes of a statement without running it. */
-export interface Description {
-  readonly parameterTypes: number[]
-  /** Absent if the statement gives no result. */
-  readonly fields: pg.FieldDef[] | undefined
+export interface Description extends Signature {
   readonly queries: TreeNode[]
 }
 
@@ -62,6 +60,8 @@ export class Server {
       )
     }
     try {
+      const defect = defectOf(client as Client)
+      if (defect) throw new CommandError(defect.message)
       const server = new Server(client, role)
       await client.query(`${server.#begin}; ROLLBACK`)
       return await work(server)
@@ -94,32 +94,18 @@ export class Server {
     }
   }
 
-  #parse(text: string): Promise<Description> {
-    const { connection } = this.#client as unknown as { connection: Protocol }
-    let parameterTypes: number[] = []
-    let fields: pg.FieldDef[] | undefined
+  async #parse(text: string): Promise<Description> {
     let tree = ''
-    const onParameters = (message: { dataTypeIDs: number[] }): void =>
-      void (parameterTypes = message.dataTypeIDs)
     // A function that checks a literal may print trees of its own. The statement's comes last.
-    const onNotice = ({ message, detail }: { message?: string; detail?: string }): void => {
+    const onNotice = ({ message, detail }: Record<'message' | 'detail', string | undefined>): void => {
       if (message?.startsWith('rewritten parse tree')) tree = detail ?? ''
     }
-    connection.on('parameterDescription', onParameters).on('notice', onNotice)
-    return new Promise<Description>((resolve, reject) => {
-      const request = {
-        submit(): void {
-          connection.stream.cork()
-          connection.parse({ name: '', text })
-          connection.describe({ type: 'S' })
-          connection.sync()
-          connection.stream.uncork()
-        },
-        handleRowDescription: (message: { fields: pg.FieldDef[] }): void => void (fields = message.fields),
-        handleError: reject,
-        handleReadyForQuery: (): void => resolve({ parameterTypes, fields, queries: readTree(tree) }),
-      }
-      this.#client.query(request)
-    }).finally(() => connection.off('parameterDescription', onParameters).off('notice', onNotice))
+    this.#client.on('notice', onNotice)
+    try {
+      const signature = await signatureOf(text, (submittable) => this.#client.query(submittable))
+      return { ...signature, queries: readTree(tree) }
+    } finally {
+      this.#client.off('notice', onNotice)
+    }
   }
 }

@@ -1,4 +1,3 @@
-import { once } from 'node:events'
 import pg from 'pg'
 import { nextTick, startWatchdog, ticksAreFaked, type Timer } from '../timers.js'
 import {
@@ -149,7 +148,14 @@ export class PgSource implements OpenSource {
     this.pgPool.off('connect', this.#onConnect).off('release', this.#onRelease)
     if (!this.#clients) return void this.pgPool.off('error', this.#onError)
     const closed = [...this.#clients].map((client) =>
-      closeWithin(client, once(protocolOf(client as Client)!, 'end')),
+      closeWithin(
+        client,
+        new Promise((resolve, reject) =>
+          protocolOf(client as Client)!
+            .once('end', resolve)
+            .once('error', reject),
+        ),
+      ),
     )
     await Promise.all([this.pgPool.end(), ...closed])
   }

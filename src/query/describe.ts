@@ -1,9 +1,8 @@
 import type pg from 'pg'
-import type { Protocol } from '../wire/pg-private.js'
+import { signatureOf } from '../wire/describe.js'
 import { Statement } from '../wire/statement.js'
 import { queryAsPg } from '../borrow/borrowed-client.js'
 import type { Runtime } from '../session/runtime.js'
-import type { Scope } from '../session/scope.js'
 import { send, type Query } from './query.js'
 
 /** A column of a query's result. */
@@ -18,37 +17,11 @@ export interface Column {
 const TYPE_NAMES = `SELECT pg_catalog.format_type(id, modifier) AS type
   FROM unnest($1::oid[], $2::int[]) WITH ORDINALITY AS field (id, modifier, place) ORDER BY place`
 
-function fieldsOf(scope: Scope, text: string): Promise<pg.FieldDef[]> {
-  return new Promise((resolve, reject) => {
-    let fields: pg.FieldDef[] = []
-    const description = {
-      text,
-      /** Set by `pg` to stop its `query_timeout` timer. */
-      callback: (): void => {},
-      submit(protocol: Protocol): void {
-        protocol.parse({ name: '', text })
-        protocol.describe({ type: 'S' })
-        protocol.sync()
-      },
-      handleRowDescription(message: { fields: pg.FieldDef[] }): void {
-        fields = message.fields
-      },
-      handleError(error: unknown): void {
-        description.callback()
-        reject(error)
-      },
-      handleReadyForQuery(): void {
-        description.callback()
-        resolve(fields)
-      },
-    }
-    queryAsPg([description], (statement) => send(scope, statement))
-  })
-}
-
 export function describe(runtime: Runtime, query: Query): Promise<Column[]> {
   return runtime.inScope(async (scope) => {
-    const fields = await fieldsOf(scope, Statement.from(query).text)
+    const { fields = [] } = await signatureOf(Statement.from(query).text, (submittable) =>
+      queryAsPg([submittable], (statement) => send(scope, statement)),
+    )
     if (fields.length === 0) return []
     const types = [fields.map((field) => field.dataTypeID), fields.map((field) => field.dataTypeModifier)]
     const { rows } = await send<pg.QueryResult<{ type: string }>>(scope, new Statement(TYPE_NAMES, types))

@@ -1,5 +1,6 @@
 import { askAside } from '../pool/ask-aside.js'
 import type { OpenSource } from '../pool/source.js'
+import { processIdOf } from '../wire/pg-private.js'
 import { Statement } from '../wire/statement.js'
 import type { Holder, Lease, LeaseOwner } from './lease.js'
 
@@ -32,7 +33,7 @@ class Locks {
 
   /** A pooler or a custom connection hides the process id. Then the text of the statement has to tell. */
   pidsOf({ connection }: Lease): string[] {
-    const pid = String(connection.client.processID)
+    const pid = String(processIdOf(connection.client))
     if (this.#backends.has(pid)) return [pid]
     const matches = ({ query }: Backend): boolean =>
       Boolean(query && connection.latestTexts?.some((text) => text.startsWith(query)))

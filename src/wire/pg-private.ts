@@ -1,14 +1,35 @@
 // Every use of a part of `pg` that its documentation does not promise is in this file. Other files use
 // only the Submittable interface, and the `Protocol` that this file describes and checks.
-import type { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
 import pg from 'pg'
 /** @internal */
 import Result from 'pg/lib/result.js'
 import utils from 'pg/lib/utils.js'
 
+/** The events of a `Protocol` that we listen to, with what each brings. */
+interface ProtocolEvents {
+  connect: unknown
+  sslconnect: unknown
+  error: Error
+  end: unknown
+  parameterDescription: { dataTypeIDs: number[] }
+  bindComplete: unknown
+  commandComplete: unknown
+  errorMessage: unknown
+  readyForQuery: { status: string }
+}
+
+type Listen = <Name extends keyof ProtocolEvents>(
+  name: Name,
+  listener: (message: ProtocolEvents[Name]) => void,
+) => Protocol
+
 /** `pg`'s protocol-level connection, as a Submittable is handed it. */
-export interface Protocol extends EventEmitter {
+export interface Protocol {
+  readonly on: Listen
+  readonly once: Listen
+  readonly off: Listen
+  readonly prependListener: Listen
   readonly stream: Socket
   readonly parsedStatements: Record<string, string | undefined>
   connect(portOrPath: number | string, host?: string): void
@@ -30,7 +51,6 @@ export interface Client {
   readonly host?: string
   readonly port?: number
   readonly ssl?: unknown
-  readonly processID?: number
 }
 
 /** The `stream` option of `pg`, as a function that makes a socket for each connection. */
@@ -56,6 +76,7 @@ interface PrivateClient extends Client {
   readonly _types?: pg.CustomTypesConfig
   readonly connectionParameters?: { query_timeout?: number }
   readonly sslNegotiation?: string
+  readonly processID?: number
   readonly secretKey?: number
 }
 
@@ -177,6 +198,11 @@ const MACHINERY =
 export function plainMembersOf(client: Client): (string | symbol)[] {
   if (!isPgClient(client)) return []
   return Reflect.ownKeys(client).filter((name) => typeof name === 'symbol' || !MACHINERY.test(name))
+}
+
+/** The id of the client's server process. Behind a pooler it is made up. */
+export function processIdOf(client: PrivateClient | undefined): number | undefined {
+  return client?.processID
 }
 
 /** The two numbers by which a cancel request names the client's server process. */
