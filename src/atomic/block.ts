@@ -169,7 +169,10 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
     this.#spoilt ??= { error, advice }
   }
 
-  /** For work that failed without reaching the server. Once the function is done, nobody else would react. */
+  /**
+   * For work that failed without reaching the server. While the function runs, it gets that error and decides.
+   * Once it has fulfilled it cannot, and the block would commit without the work.
+   */
   spoilIfUnawaited(error: unknown): void {
     if (this.state === 'draining') this.spoil(error, 'Work that was not awaited failed before it was sent.')
   }
@@ -210,6 +213,10 @@ export abstract class Block implements Scope, Stepper, WaitQueue {
     this.#pump.wake()
   }
 
+  /**
+   * The pump calls this whenever nothing is in flight. A failing block undoes itself. Any other gives the turn to the
+   * head of its queue, or with nothing left to do and its function fulfilled, waits out its quiet period and commits.
+   */
   step(): void {
     if (this.state === 'failing') {
       this.state = 'rolling back'

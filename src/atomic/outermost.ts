@@ -120,6 +120,7 @@ export class Outermost<T> implements Opener, Work {
     }
     if (outcome === 'committed') this.#resolve(this.#value as T)
     else if (this.#thrown || this.#aborted || error instanceof ConnectionLeak) this.#reject(error)
+    // Resolving with a promise that rejects is what lets the error's stack reach the caller.
     else this.#resolve(rejectWithCallerStack(error) as T)
     this.#finish()
   }

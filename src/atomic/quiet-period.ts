@@ -9,7 +9,7 @@ import { nextTick, nextTurn } from '../timers.js'
  * | ------------------------------------------------------ | ------------------------------------------ |
  * | Each statement was awaited before the next             | This tick's promises, as ORMs start late   |
  * | Callers overlapped, and may have been answered at once | One turn of the event loop                 |
- * | Work was pending, or came, after the function ended    | Two turns                                  |
+ * | Work was pending, or came, after the function ended    | Two turns, as the first may be nearly over |
  */
 export class QuietPeriod {
   #turns = 0

@@ -28,11 +28,12 @@ export class TransactionConnection implements Holder {
   inFlight: Statement[] | undefined
 
   readonly #lender: Lender | undefined
-  /** Set until the server has run it. */
-  #begin: string | undefined
+  /** The text of its BEGIN, until the server has run it. */
+  #pendingBegin: string | undefined
   #owed: Statement[] = []
-  /** Set from the request on, and `#granted` from the grant on. */
-  #lease: Lease | undefined
+  /** The lease, from when it is asked for. */
+  #requested: Lease | undefined
+  /** The same lease, once it has a connection. */
   #granted: Lease | undefined
   /** Whether the connection was asked for before there was a statement to send. */
   #leasedEarly = false
@@ -43,7 +44,7 @@ export class TransactionConnection implements Holder {
     this.scope = scope
     this.detachedFrom = scope.detachedFrom
     this.#lender = lender
-    this.#begin = `BEGIN${spellModes(modes)}`
+    this.#pendingBegin = `BEGIN${spellModes(modes)}`
     this.readOnly = modes.readOnly === true
     this.isolation = modes.isolation
   }
@@ -72,9 +73,9 @@ export class TransactionConnection implements Holder {
 
   /** `early` says that no statement is waiting to be sent. */
   connect(early: boolean): void {
-    if (this.#lease) return
+    if (this.#requested) return
     this.#leasedEarly = early
-    this.#lease = this.scope.lease(this, this.#lender)
+    this.#requested = this.scope.lease(this, this.#lender)
   }
 
   granted(lease: Lease): void {
@@ -106,11 +107,11 @@ export class TransactionConnection implements Holder {
    */
   send(statements: Statement[], shielded: boolean, done: () => void): void {
     let controls = this.#owed
-    if (this.#begin) {
+    if (this.#pendingBegin) {
       // The choice of a replica must allow for all that the session wrote before the first statement.
       if (this.#leasedEarly && this.#lender?.hasBetter?.()) return this.release(() => this.#sent(done))
       const settings = this.scope.settings?.statementsBefore(statements[0]) ?? []
-      controls = [Statement.control(this.#begin), ...settings, ...controls]
+      controls = [Statement.control(this.#pendingBegin), ...settings, ...controls]
     }
     const sent = shielded && controls.length > 0 ? [] : statements
     if (controls.length + sent.length === 0) return done()
@@ -141,7 +142,7 @@ export class TransactionConnection implements Holder {
    * That releases every savepoint, so nothing that is owed goes with it.
    */
   commit(ended: Ended, ending: Statement[] = [Statement.control('COMMIT')]): void {
-    if (this.#begin) return this.release(() => ended('committed'))
+    if (this.#pendingBegin) return this.release(() => ended('committed'))
     const lease = this.#granted!
     lease.send(ending, () => {
       const last = ending.at(-1)!
@@ -157,12 +158,13 @@ export class TransactionConnection implements Holder {
 
   /** Rolls back whatever is open, and gives the connection back. */
   release(done: () => void): void {
-    const lease = this.#granted ?? this.#lease
-    this.#lease = this.#granted = undefined
+    const lease = this.#granted ?? this.#requested
+    this.#requested = this.#granted = undefined
     if (lease) this.scope.release(lease, done)
     else done()
   }
 
+  /** Whatever was owed is now either among `controls`, or dropped. */
   #transmit(controls: Statement[], statements: Statement[], promptly: boolean, done: () => void): void {
     const lease = this.#granted!
     const { connection } = lease
@@ -172,12 +174,12 @@ export class TransactionConnection implements Holder {
     this.pump.paused = true
     const answered = (): void => {
       // A replica's first statements only read, so they can be sent again elsewhere.
-      if (this.#begin && connection.lost && !statements[0]?.streamer && this.#lender?.hasBetter?.()) {
+      if (this.#pendingBegin && connection.lost && !statements[0]?.streamer && this.#lender?.hasBetter?.()) {
         for (const statement of [...owed, ...statements]) statement.record('none')
         this.#owed = owed
         return this.release(() => this.#sent(done))
       }
-      this.#begin = undefined
+      this.#pendingBegin = undefined
       const failed = controls.find(({ answer }) => answer === 'error')
       if (failed) this.#failure = { error: failed.reply }
       else if (connection.status === 'idle' && !connection.lost) {

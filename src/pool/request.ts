@@ -59,6 +59,9 @@ export interface Lender {
   giveBack(request: ConnectionRequest, meanwhile: () => void): void
   /** The counts and the holders, for an error's message. */
   describe(request?: ConnectionRequest): string
-  /** Whether a connection that has done nothing yet should be given back, and another one asked for. */
+  /**
+   * Decides whether a connection that has done nothing yet should be given back, and another one asked for.
+   * If so, the lender takes that as done, and the caller must do it.
+   */
   hasBetter?(): boolean
 }

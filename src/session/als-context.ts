@@ -49,8 +49,8 @@ export class Context<T> {
    * Runs `fn` and tells how it came out, never synchronously. A lazy thenable that it returns is started
    * here too, in the same context.
    *
-   * `resolveCaller` is the `resolve` of the promise that the caller of all this awaits, and is never called.
-   * V8 follows it to find that caller, so that the stack of an error in `fn` reaches there.
+   * `resolveCaller` is the `resolve` of the promise that the caller of all this awaits. It is chained to a promise
+   * that never settles, so it never runs. V8 follows that chain, so the stack of an error in `fn` reaches the caller.
    */
   settle(
     value: T,

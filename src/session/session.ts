@@ -193,7 +193,8 @@ export class Session implements LeaseOwner, WaitQueue, Abortable {
       this.onAbort?.(reason)
       this.end()
     }
-    // A callback that only awaited its commit settles before the next turn, and then its own outcome stands.
+    // If the function given to `db.run` was only awaiting its COMMIT, it settles before the next turn of the
+    // event loop. Its caller then gets that outcome, and not the abort.
     if (undecided.length > 0) void Promise.allSettled(undecided).then(() => nextTurn(tell))
     else tell()
   }

@@ -2,7 +2,10 @@ import type { Client } from './pg-private.js'
 import type { Listener, Statement } from './statement.js'
 import type { Status } from './status.js'
 
-/** How long the server gets to answer a ping, a rollback or a cancel. */
+/**
+ * How long a healthy server may take over something quick: a ping, a rollback or a cancel. The limits on a replica's
+ * connecting and silence, on a question asked aside and on closing a borrower's forgotten cursor are measured by it too.
+ */
 export const PATIENCE_MILLIS = 3000
 
 /** A connection to the server, or a test sandbox's stand-in for one. */

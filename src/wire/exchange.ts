@@ -157,7 +157,7 @@ export class Exchange {
   /** Outside a transaction, the server commits a simple query before it sends the last CommandComplete. */
   #isCommitted(statement: Statement): boolean {
     const { text, scan, encoded, config, streamer } = statement
-    // Whether a semicolon after a backslash ends a command depends on a setting of the server.
+    // Whether a semicolon after a backslash ends a command depends on `standard_conforming_strings`.
     if (text.includes('\\') && text.includes(';')) return false
     if (statement.commits) return !streamer
     const extended = encoded?.length || config?.name || config?.rows || config?.queryMode
