@@ -1,9 +1,9 @@
-import { DeadlineExceeded } from '../errors.js'
 import { outside } from '../session/als-context.js'
 import type { Internals } from '../session/runtime.js'
 import { startTimer } from '../timers.js'
 import type { Database, SessionOptions } from '../types.js'
 import { ChangesUnavailable } from './errors.js'
+import { TimeLimit } from './time-limit.js'
 
 /** The change table's statistics are always out of date, so the planner is kept to plain index scans. */
 const PLANNER = {
@@ -15,9 +15,6 @@ const PLANNER = {
 
 /** Under this search path, a table's name comes with its schema. A stalled link must not keep the lease locked. */
 const BOOKKEEPING = { ...PLANNER, search_path: 'pg_catalog', idle_in_transaction_session_timeout: '10s' }
-
-const FIRST_TIMEOUT_MILLIS = 5000
-const LAST_TIMEOUT_MILLIS = 640_000
 
 export function checkNotSandboxed(internals: Internals): void {
   if (!internals.sandboxed) return
@@ -31,13 +28,13 @@ export class Background {
   readonly #db: Database
   readonly #internals: Internals
   readonly #options: SessionOptions
-  /** It frees the job from a link that has gone silent. It doubles when it strikes, so slow work ends too. */
-  #timeoutMillis = FIRST_TIMEOUT_MILLIS
+  readonly #limit: TimeLimit
 
   constructor(db: Database, internals: Internals, name: string, signal: AbortSignal) {
     this.#db = db
     this.#internals = internals
     this.#options = { name, signal }
+    this.#limit = new TimeLimit(name)
   }
 
   /** The one value of a query that gives JSON. */
@@ -78,19 +75,12 @@ export class Background {
   async #transact<Result>(settings: Record<string, string>, queries: () => Promise<Result>): Promise<Result> {
     checkNotSandboxed(this.#internals)
     const db = this.#db
-    // A serializable reader could make writers fail, so the server's default level is not left to apply.
-    const options = { isolation: 'read committed', timeoutMillis: this.#timeoutMillis } as const
-    const work = (): Promise<Result> => db.runTransaction(queries, options)
-    try {
-      const result = await outside(() => db.run(work, { ...this.#options, settings }))
-      this.#timeoutMillis = FIRST_TIMEOUT_MILLIS
-      return result
-    } catch (error) {
-      if (error instanceof DeadlineExceeded) {
-        this.#timeoutMillis = Math.min(2 * options.timeoutMillis, LAST_TIMEOUT_MILLIS)
-      }
-      throw error
-    }
+    return this.#limit.apply((timeoutMillis) => {
+      // A serializable reader could make writers fail, so the server's default level is not left to apply.
+      const work = (): Promise<Result> =>
+        db.runTransaction(queries, { isolation: 'read committed', timeoutMillis })
+      return outside(() => db.run(work, { ...this.#options, settings }))
+    })
   }
 }
 

@@ -1,5 +1,5 @@
 import type pg from 'pg'
-import { NoSessionAvailable } from '../errors.js'
+import { DeadlineExceeded, NoSessionAvailable } from '../errors.js'
 import { outside } from '../session/als-context.js'
 import type { Database, Identity } from '../types.js'
 import { checkNotSandboxed, Outage } from './background.js'
@@ -8,6 +8,7 @@ import type { Poll, Wanted } from './poll.js'
 import { Poller, type Subscriber } from './poller.js'
 import { same } from './rows.js'
 import { lockedRelations, trackedIds } from './tables-read.js'
+import { TimeLimit } from './time-limit.js'
 import { Turns } from './turns.js'
 
 /** A query and who asks it. Loops whose questions have the same key share their runs. */
@@ -28,6 +29,12 @@ export interface Consumer {
   offer(rows: readonly unknown[]): void
   /** The consumer must leave, and its loop throws the failure if there is one. */
   close(failure?: { error: unknown }): void
+}
+
+/** What one run found: the rows, and the ids of the tracked tables that it read. */
+interface Result {
+  readonly rows: unknown[]
+  readonly ids: number[]
 }
 
 const MOST_RUNS_AT_ONCE = 8
@@ -55,6 +62,7 @@ export class LiveQuery implements Subscriber {
   readonly #question: Question
   readonly #consumers = new Set<Consumer>()
   readonly #stop = new AbortController()
+  readonly #limit = new TimeLimit('live query')
   #rows: readonly unknown[] | undefined
   /** Whether a run is needed that has not begun yet. */
   #due = false
@@ -125,8 +133,10 @@ export class LiveQuery implements Subscriber {
         const lasting =
           isRefusal(error) || error instanceof TableNotTracked || error instanceof NoSessionAvailable
         // A loop that has had rows sits out an outage. One that has had none is told, as any query's caller is.
+        // Our own time limit is no failure of the query, which may only need longer.
+        const ours = error instanceof DeadlineExceeded
         for (const consumer of [...this.#consumers])
-          if (lasting || !consumer.served) consumer.close({ error })
+          if (lasting || (!consumer.served && !ours)) consumer.close({ error })
         this.#due = true
         await outage.failed(error, this.#stop.signal)
       }
@@ -135,24 +145,12 @@ export class LiveQuery implements Subscriber {
   }
 
   async #run(): Promise<void> {
-    const { db, internals } = this.#poller
-    const { identity } = this.#question
-    checkNotSandboxed(internals)
+    checkNotSandboxed(this.#poller.internals)
     const consumers = [...this.#consumers]
     const changed = (this.#changedMeanwhile = new Set())
     this.#due = false
     try {
-      const { rows, ids } = await db.run(
-        // At a higher level, a query that had waited for a table's rewrite would find that table empty.
-        () => db.runTransaction(() => this.#read(), { readOnly: true, isolation: 'read committed' }),
-        {
-          ...identity,
-          // A parallel worker's locks are its own, and would hide the tables that it read.
-          settings: { ...identity.settings, max_parallel_workers_per_gather: '0' },
-          name: 'live query',
-          signal: this.#stop.signal,
-        },
-      )
+      const { rows, ids } = await this.#limit.apply((timeoutMillis) => this.#readInSession(timeoutMillis))
       this.wanted = { names: [], ids }
       if (ids.some((id) => changed.has(id))) this.#due = true
       if (!same(rows, this.#rows)) this.#rows = rows
@@ -162,7 +160,21 @@ export class LiveQuery implements Subscriber {
     }
   }
 
-  async #read(): Promise<{ rows: unknown[]; ids: number[] }> {
+  #readInSession(timeoutMillis: number): Promise<Result> {
+    const { db } = this.#poller
+    const { identity } = this.#question
+    // At a higher level, a query that had waited for a table's rewrite would find that table empty.
+    const options = { readOnly: true, isolation: 'read committed', timeoutMillis } as const
+    return db.run(() => db.runTransaction(() => this.#read(), options), {
+      ...identity,
+      // A parallel worker's locks are its own, and would hide the tables that it read.
+      settings: { ...identity.settings, max_parallel_workers_per_gather: '0' },
+      name: 'live query',
+      signal: this.#stop.signal,
+    })
+  }
+
+  async #read(): Promise<Result> {
     const { db } = this.#poller
     const { query, sessionMissing } = this.#question
     const [rows, relations] = await Promise.all([db.any<unknown>(query), lockedRelations(db)])

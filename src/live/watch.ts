@@ -39,9 +39,16 @@ const WRITER_OPEN = `SELECT to_json(EXISTS (
   UNION ALL
   SELECT FROM pgambient.changes WHERE op = 'w' AND xid = ANY (ARRAY(SELECT pg_snapshot_xip($1)))))`
 
-/** Each name as the login's search path resolves it, and its children by plain inheritance. */
+/**
+ * Each name as the login's search path resolves it, and its children by plain inheritance. A partition that is
+ * not tracked by itself comes with the `root` of its tree.
+ */
 const RESOLVE = `
-  SELECT (SELECT pg_catalog.json_build_object('name', identity, 'children', ARRAY(
+  SELECT (SELECT pg_catalog.json_build_object('name', identity, 'type', type, 'root', (
+    SELECT pg_catalog.pg_partition_root(oid)::text FROM pg_catalog.pg_class
+    WHERE oid = relation AND relispartition AND NOT EXISTS (
+      SELECT FROM pg_catalog.pg_trigger WHERE tgrelid = relation AND tgname = 'pgambient_truncate')
+  ), 'children', ARRAY(
     SELECT (pg_catalog.pg_identify_object(c.tableoid, c.oid, 0)).identity
     FROM pg_catalog.pg_inherits JOIN pg_catalog.pg_class c ON c.oid = inhrelid
     WHERE inhparent = relation AND NOT relispartition))::text
@@ -49,15 +56,28 @@ const RESOLVE = `
   FROM unnest($1::text[]) WITH ORDINALITY given (name, place), pg_catalog.to_regclass(name) relation
   ORDER BY place`
 
+interface Resolved {
+  name?: string | null
+  /** Such as `table` or `view`. */
+  type: string
+  root: string | null
+  children: string[]
+}
+
 /** The caller's name for each table, by its qualified name. */
 async function resolve(poller: Poller, tables: string[], quoted: string[]): Promise<Map<string, string>> {
   const rows = await poller.background('watch').rows<{ json: string | null }>(RESOLVE, [quoted])
-  const found = rows.map(
-    ({ json }) => JSON.parse(json ?? '{}') as { name?: string | null; children: string[] },
-  )
+  const found = rows.map(({ json }) => JSON.parse(json ?? '{}') as Resolved)
   const names = new Map<string, string>()
-  for (const [at, { name, children }] of found.entries()) {
+  for (const [at, { name, type, root, children }] of found.entries()) {
     if (!name) throw new TableNotTracked(`watch: there is no table ${quoted[at]}.`)
+    if (root)
+      throw new TableNotTracked(`watch: ${name} is a partition of ${root}. Track and watch that table.`)
+    if (type !== 'table') {
+      throw new TableNotTracked(
+        `watch: the ${type} ${name} cannot be tracked. Watch the tables that hold its rows.`,
+      )
+    }
     const child = children.find((child) => !found.some((table) => table.name === child))
     if (child) {
       throw new TableNotTracked(

@@ -1,3 +1,4 @@
+import { isServerError } from '../errors.js'
 import { outside } from '../session/als-context.js'
 import { nextTurn, now } from '../timers.js'
 import { Outage } from './background.js'
@@ -154,7 +155,7 @@ export class Watcher implements Subscriber {
     const inStep = !partly && news && includes(seen, news.since) && includes(news.since, seen)
     const request = { epoch, seen, until, afterId, tables: ids, extent: this.#extent }
     const reading = this.#read(request, inStep ? news.listing : undefined)
-    const page = await reading.page
+    const page = await reading.page.catch((error: unknown) => this.#staleIfOver(epoch, error))
     if (typeof page === 'string') {
       const fresh = await this.#poller.fresh()
       if (page === 'pruned' && fresh.lease) await this.#skipTo(fresh, 'pruned')
@@ -177,6 +178,12 @@ export class Watcher implements Subscriber {
     }
     this.#extent = page.extent
     return !page.extent && this.#reach({ epoch, seen: until }) && until === poll.snapshot
+  }
+
+  /** Untracking the last table drops the change table under its readers. The next step tells that in plain words. */
+  async #staleIfOver(epoch: string, error: unknown): Promise<Page> {
+    if (isServerError(error) && (await this.#poller.fresh()).lease?.epoch !== epoch) return 'stale'
+    throw error
   }
 
   #reach(position: Position): true {

@@ -232,6 +232,23 @@ test('a run whose link is cut is reported and made again', async (t) => {
   assert.ok(fault.hit && errors.length > 0)
 })
 
+test('a run that gets no answer is made again, be it a later one on a dead link or a slow first one', async (t) => {
+  const table = await trackedTable(server)
+  const { db, proxy, errors } = await openCounting(t)
+  const served = await follow(t, db, `SELECT id AS silent FROM ${table}`)
+  await served.next()
+  const gate = await closedGate(t)
+  const first = (await follow(t, db, gate.pass)).next()
+  proxy.fault({ action: 'stall', when: 'after', sql: 'AS silent' })
+  await server.admin(`INSERT INTO ${table} VALUES (1)`)
+  assert.deepEqual(await served.next(), [{ silent: 1 }])
+  await until(() => errors.length === 2)
+  await gate.open()
+  assert.equal((await first).length, 1)
+  for (const { message } of errors) assert.match(message, /"live query" did not finish within 5000 ms/)
+  proxy.resume()
+})
+
 test('one group’s many queries leave connections to requests and to other groups', async (t) => {
   const db = server.open(t, { max: 4 })
   const gate = await closedGate(t)

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { trackSql, untrackSql } from 'pg-ambient/live'
 import { freshDatabase } from '../support/database.js'
+import { startProxy } from '../support/proxy.js'
 import { until } from '../support/wait.js'
 import { follow, openCollecting, record } from './support.js'
 
@@ -69,6 +70,22 @@ test('untracking that loses a deadlock with a reader of changes tries again', as
   await waits(polling)
   await Promise.all([untracked, polled, gate.query('COMMIT')])
   assert.equal(await installed(), false)
+})
+
+test('a watcher whose read meets the dropped schema is told only that its table is untracked', async (t) => {
+  await server.admin(`CREATE TABLE last (id int); ${trackSql(['last'])}`)
+  const proxy = await startProxy(t, server.pooledConfig)
+  const { db, errors } = openCollecting(t, server, proxy.config)
+  const { gaps, reasons } = await record(t, db, ['last'], { pollMillis: 600_000 })
+  const held = proxy.fault({ action: 'stall', sql: 'AS whole' })
+  await server.admin('INSERT INTO last VALUES (1)')
+  // A new watcher asks for a poll.
+  await (await record(t, db, ['last'], { pollMillis: 600_000 })).subscription.stop()
+  await held.fired
+  await server.admin(untrackSql(['last']))
+  proxy.resume()
+  await until(() => gaps.length > 0)
+  assert.deepEqual([reasons(), errors.map(({ code }) => code)], [['untracked'], ['TABLE_NOT_TRACKED']])
 })
 
 test('a tenant can write but can neither read nor forge changes, and no superuser is needed', async (t) => {

@@ -302,6 +302,30 @@ test('another Database resumes behind any change, or from a subscription’s pos
   assert.deepEqual(seen, [[2, 3, 4], [3, 4], [4], [4]])
 })
 
+test('a poll whose COMMIT is lost is reported as a lost connection, with nothing for the user to check', async (t) => {
+  const table = await trackedTable(server)
+  const proxy = await startProxy(t, server.pooledConfig)
+  const { db, errors } = openCollecting(t, server, proxy.config)
+  await record(t, db, [table])
+  proxy.fault({ action: 'cut', when: 'after', sql: 'COMMIT' })
+  await until(() => errors.length > 0)
+  assert.match(errors.join('\n'), /^Error: pg-ambient\/live: "change (poller|pruner)" lost its connection\.$/)
+})
+
+test('a view or a partition is refused with advice that can be followed', async (t) => {
+  const table = await trackedTable(server, 'id int', 'PARTITION BY LIST (id)')
+  await server.admin(`CREATE TABLE slice PARTITION OF ${table} DEFAULT; CREATE VIEW whole AS TABLE ${table}`)
+  const db = server.open(t)
+  const refusal = (message) => ({ code: 'TABLE_NOT_TRACKED', message })
+  await assert.rejects(record(t, db, ['whole']), refusal(/the view public.whole cannot be tracked/))
+  await assert.rejects(record(t, db, ['slice']), refusal(new RegExp(`slice is a partition of ${table}\\.`)))
+
+  await server.admin(trackSql(['slice']))
+  const { reached } = await record(t, db, ['slice'])
+  await server.admin(`INSERT INTO ${table} VALUES (1)`)
+  await reached(1)
+})
+
 test('nothing is lost or repeated when the link is cut', async (t) => {
   const table = await trackedTable(server)
   const proxy = await startProxy(t, server.pooledConfig)
