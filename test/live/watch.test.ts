@@ -307,7 +307,7 @@ test('a poll whose COMMIT is lost is reported as a lost connection, with nothing
   const proxy = await startProxy(t, server.pooledConfig)
   const { db, errors } = openCollecting(t, server, proxy.config)
   await record(t, db, [table])
-  proxy.fault({ action: 'cut', when: 'after', sql: 'COMMIT' })
+  proxy.fault({ action: 'cut', when: 'after', sql: /^COMMIT$/ })
   await until(() => errors.length > 0)
   assert.match(errors.join('\n'), /^Error: pg-ambient\/live: "change (poller|pruner)" lost its connection\.$/)
 })
