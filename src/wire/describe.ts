@@ -30,11 +30,9 @@ export function signatureOf(
       submit(connection: unknown): void {
         const protocol = (sentOn = connection as Protocol)
         protocol.on('parameterDescription', onParameters)
-        protocol.stream.cork()
         protocol.parse({ name: '', text })
         protocol.describe({ type: 'S' })
         protocol.sync()
-        protocol.stream.uncork()
       },
       handleRowDescription(message: { fields: pg.FieldDef[] }): void {
         fields = message.fields

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { Socket } from 'node:net'
 import { test } from 'node:test'
 import { DeadlineExceeded, sql } from 'pg-ambient'
 import { freshDatabase, SEND_MODES } from '../support/database.js'
@@ -19,6 +20,12 @@ test('gives names and types, and runs nothing', async (t) => {
     'moods mood[]',
   ])
   assert.deepEqual(await server.admin('SELECT is_called FROM things_id_seq'), [{ is_called: false }])
+})
+
+test('works on a stream that cannot be corked, as pg does', async (t) => {
+  const stream = () => Object.assign(new Socket(), { cork: undefined, uncork: undefined })
+  const db = server.open(t, { ...PROTOCOL, stream })
+  assert.deepEqual(types(await db.run(() => db.describe('SELECT 1 AS a'))), ['a integer'])
 })
 
 test('needs no values, and keeps columns that share a name', async (t) => {
