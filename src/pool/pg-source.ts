@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import pg from 'pg'
 import { nextTick, startWatchdog, ticksAreFaked, type Timer } from '../timers.js'
 import {
@@ -148,14 +149,7 @@ export class PgSource implements OpenSource {
     this.pgPool.off('connect', this.#onConnect).off('release', this.#onRelease)
     if (!this.#clients) return void this.pgPool.off('error', this.#onError)
     const closed = [...this.#clients].map((client) =>
-      closeWithin(
-        client,
-        new Promise((resolve, reject) =>
-          protocolOf(client as Client)!
-            .once('end', resolve)
-            .once('error', reject),
-        ),
-      ),
+      closeWithin(client, once(protocolOf(client as Client)!, 'end')),
     )
     await Promise.all([this.pgPool.end(), ...closed])
   }

@@ -1,5 +1,6 @@
 // Every use of a part of `pg` that its documentation does not promise is in this file. Other files use
 // only the Submittable interface, and the `Protocol` that this file describes and checks.
+import type { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
 import pg from 'pg'
 /** @internal */
@@ -19,17 +20,14 @@ interface ProtocolEvents {
   readyForQuery: { status: string }
 }
 
-type Listen = <Name extends keyof ProtocolEvents>(
-  name: Name,
-  listener: (message: ProtocolEvents[Name]) => void,
-) => Protocol
+type ProtocolListener<Name extends keyof ProtocolEvents> = (message: ProtocolEvents[Name]) => void
 
 /** `pg`'s protocol-level connection, as a Submittable is handed it. */
-export interface Protocol {
-  readonly on: Listen
-  readonly once: Listen
-  readonly off: Listen
-  readonly prependListener: Listen
+export interface Protocol extends EventEmitter {
+  on<Name extends keyof ProtocolEvents>(name: Name, listener: ProtocolListener<Name>): this
+  once<Name extends keyof ProtocolEvents>(name: Name, listener: ProtocolListener<Name>): this
+  off<Name extends keyof ProtocolEvents>(name: Name, listener: ProtocolListener<Name>): this
+  prependListener<Name extends keyof ProtocolEvents>(name: Name, listener: ProtocolListener<Name>): this
   readonly stream: Socket
   readonly parsedStatements: Record<string, string | undefined>
   connect(portOrPath: number | string, host?: string): void
