@@ -4,12 +4,13 @@ import { readFile, rename, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { fileURLToPath } from 'node:url'
+import pg from 'pg'
 import { freePort } from '../../dev/port.js'
 import { TYPESCRIPT_FLAGS } from '../support/child.js'
 import { folderOf } from '../query/folder.js'
 import { freshDatabase } from '../support/database.js'
 import { until } from '../support/wait.js'
-import { command, start } from './support.js'
+import { check, command, start } from './support.js'
 
 const server = await freshDatabase()
 const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url))
@@ -130,4 +131,14 @@ test('--watch runs again when a file is saved or added, and outlives an error', 
     stop.abort()
     await status
   }
+})
+
+test('a private part that pg lacks is named', async (t) => {
+  const { prototype } = pg.Connection
+  const { requestSsl } = prototype
+  t.after(() => Object.assign(prototype, { requestSsl }))
+  Object.assign(prototype, { requestSsl: undefined })
+  const { status, stderr } = await check(t, server.url, { 'one.sql': 'SELECT 1' })
+  assert.notEqual(status, 0)
+  assert.match(stderr, /This version of pg lacks connection\.requestSsl/)
 })
